@@ -1,0 +1,1 @@
+"""Copies of what is in the bucket."""

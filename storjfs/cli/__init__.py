@@ -1,0 +1,1 @@
+"""Commands, options, messages, the daemon and its control socket."""

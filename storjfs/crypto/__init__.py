@@ -1,0 +1,1 @@
+"""Grants, keys, ciphers, signatures and erasure coding. No I/O."""

@@ -1,0 +1,1 @@
+"""POSIX on top of the tree: handles, attributes, names and errnos."""

@@ -1,0 +1,1 @@
+"""A one-machine satellite with its storage nodes."""

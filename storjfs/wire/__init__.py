@@ -1,0 +1,1 @@
+"""Messages, DRPC, TLS identities and the gRPC bridge."""

@@ -1,0 +1,1 @@
+"""What is not in the bucket yet: the journal, the spool and the reconciler."""
