@@ -1,0 +1,1 @@
+"""Messages that are encrypted or signed on the client, and their generated code."""

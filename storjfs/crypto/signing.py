@@ -1,0 +1,64 @@
+"""Signatures over bytes: ECDSA for satellites and nodes, Ed25519 for a segment's piece key."""
+
+import hmac
+from typing import Self
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+from storjfs.crypto.errors import FormatError
+
+_ECDSA = ec.ECDSA(hashes.SHA256())
+
+
+def sign_ecdsa(key: ec.EllipticCurvePrivateKey, data: bytes) -> bytes:
+    return key.sign(data, _ECDSA)
+
+
+def verify_ecdsa(key: ec.EllipticCurvePublicKey, data: bytes, signature: bytes) -> bool:
+    try:
+        key.verify(signature, data, _ECDSA)
+    except InvalidSignature:
+        return False
+    return True
+
+
+class PieceKey:
+    """Made by the satellite for one transfer. The client signs its orders and piece hashes with it."""
+
+    def __init__(self, key: Ed25519PrivateKey) -> None:
+        self._key = key
+
+    @classmethod
+    def generate(cls) -> Self:
+        return cls(Ed25519PrivateKey.generate())
+
+    @classmethod
+    def parse(cls, data: bytes) -> Self:
+        if len(data) != 64:
+            raise FormatError("a piece key must have 64 bytes")
+        return cls(Ed25519PrivateKey.from_private_bytes(data[:32]))
+
+    def serialize(self) -> bytes:
+        return self._key.private_bytes_raw() + self.public_key
+
+    @property
+    def public_key(self) -> bytes:
+        return self._key.public_key().public_bytes_raw()
+
+    def sign(self, data: bytes) -> bytes:
+        return self._key.sign(data)
+
+
+def verify_ed25519(public_key: bytes, data: bytes, signature: bytes) -> bool:
+    try:
+        Ed25519PublicKey.from_public_bytes(public_key).verify(signature, data)
+    except (InvalidSignature, ValueError):
+        return False
+    return True
+
+
+def derive_piece_id(root_piece_id: bytes, node_id: bytes, piece_number: int) -> bytes:
+    return hmac.digest(root_piece_id, node_id + piece_number.to_bytes(4), "sha512")[:32]
