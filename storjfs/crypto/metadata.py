@@ -49,11 +49,7 @@ def seal(metadata: ObjectMetadata, content_key: bytes, cipher: Cipher = Cipher.A
         last_segment_size=metadata.last_segment_size,
         metadata=user.SerializeToString(),
     )
-    # The cipher is named even though satellites fill it in: an empty StreamMeta would count as no metadata.
-    meta = StreamMeta(
-        encrypted_stream_info=cipher.encrypt(key, ZERO_NONCE, info.SerializeToString()),
-        encryption_type=cipher,
-    )
+    meta = StreamMeta(encrypted_stream_info=cipher.encrypt(key, ZERO_NONCE, info.SerializeToString()))
     wrapped = WrappedKey.wrap(key, content_key, cipher)
     return SealedMetadata(meta.SerializeToString(), wrapped, cipher.encrypt(key, _ETAG_NONCE, metadata.etag))
 

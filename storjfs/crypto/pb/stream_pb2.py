@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1estorjfs/crypto/pb/stream.proto\x12\x0estorjfs.crypto\"\xb7\x01\n\nStreamMeta\x12\x1d\n\x15\x65ncrypted_stream_info\x18\x01 \x01(\x0c\x12\x17\n\x0f\x65ncryption_type\x18\x02 \x01(\x05\x12\x1d\n\x15\x65ncryption_block_size\x18\x03 \x01(\x05\x12\x36\n\x11last_segment_meta\x18\x04 \x01(\x0b\x32\x1b.storjfs.crypto.SegmentMeta\x12\x1a\n\x12number_of_segments\x18\x05 \x01(\x03\"7\n\x0bSegmentMeta\x12\x15\n\rencrypted_key\x18\x01 \x01(\x0c\x12\x11\n\tkey_nonce\x18\x02 \x01(\x0c\"n\n\nStreamInfo\x12\x1c\n\x14legacy_segment_count\x18\x01 \x01(\x03\x12\x15\n\rsegments_size\x18\x02 \x01(\x03\x12\x19\n\x11last_segment_size\x18\x03 \x01(\x03\x12\x10\n\x08metadata\x18\x04 \x01(\x0c\"I\n\x0cUserMetadata\x12\x14\n\x0c\x63ontent_type\x18\x01 \x01(\t\x12#\n\x05pairs\x18\x02 \x03(\x0b\x32\x14.storjfs.crypto.Pair\"@\n\x04Pair\x12\x11\n\x04name\x18\x01 \x01(\x0cH\x00\x88\x01\x01\x12\x12\n\x05value\x18\x02 \x01(\x0cH\x01\x88\x01\x01\x42\x07\n\x05_nameB\x08\n\x06_valueb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1estorjfs/crypto/pb/stream.proto\x12\x0estorjfs.crypto\"\xb7\x01\n\nStreamMeta\x12\x1d\n\x15\x65ncrypted_stream_info\x18\x01 \x01(\x0c\x12\x17\n\x0f\x65ncryption_type\x18\x02 \x01(\x05\x12\x1d\n\x15\x65ncryption_block_size\x18\x03 \x01(\x05\x12\x36\n\x11last_segment_meta\x18\x04 \x01(\x0b\x32\x1b.storjfs.crypto.SegmentMeta\x12\x1a\n\x12number_of_segments\x18\x05 \x01(\x03\"7\n\x0bSegmentMeta\x12\x15\n\rencrypted_key\x18\x01 \x01(\x0c\x12\x11\n\tkey_nonce\x18\x02 \x01(\x0c\"\x80\x01\n\nStreamInfo\x12\x1c\n\x14legacy_segment_count\x18\x01 \x01(\x03\x12\x15\n\rsegments_size\x18\x02 \x01(\x03\x12\x19\n\x11last_segment_size\x18\x03 \x01(\x03\x12\x15\n\x08metadata\x18\x04 \x01(\x0cH\x00\x88\x01\x01\x42\x0b\n\t_metadata\"I\n\x0cUserMetadata\x12\x14\n\x0c\x63ontent_type\x18\x01 \x01(\t\x12#\n\x05pairs\x18\x02 \x03(\x0b\x32\x14.storjfs.crypto.Pair\"@\n\x04Pair\x12\x11\n\x04name\x18\x01 \x01(\x0cH\x00\x88\x01\x01\x12\x12\n\x05value\x18\x02 \x01(\x0cH\x01\x88\x01\x01\x42\x07\n\x05_nameB\x08\n\x06_valueb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -35,10 +35,10 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_STREAMMETA']._serialized_end=234
   _globals['_SEGMENTMETA']._serialized_start=236
   _globals['_SEGMENTMETA']._serialized_end=291
-  _globals['_STREAMINFO']._serialized_start=293
-  _globals['_STREAMINFO']._serialized_end=403
-  _globals['_USERMETADATA']._serialized_start=405
-  _globals['_USERMETADATA']._serialized_end=478
-  _globals['_PAIR']._serialized_start=480
-  _globals['_PAIR']._serialized_end=544
+  _globals['_STREAMINFO']._serialized_start=294
+  _globals['_STREAMINFO']._serialized_end=422
+  _globals['_USERMETADATA']._serialized_start=424
+  _globals['_USERMETADATA']._serialized_end=497
+  _globals['_PAIR']._serialized_start=499
+  _globals['_PAIR']._serialized_end=563
 # @@protoc_insertion_point(module_scope)

@@ -88,20 +88,22 @@ class StreamInfo(_message.Message):
     segments_size: _builtins.int
     last_segment_size: _builtins.int
     metadata: _builtins.bytes
-    """a UserMetadata"""
+    """A UserMetadata. Written even when empty: an empty message would count as no metadata, and replace none."""
     def __init__(
         self,
         *,
         legacy_segment_count: _builtins.int = ...,
         segments_size: _builtins.int = ...,
         last_segment_size: _builtins.int = ...,
-        metadata: _builtins.bytes = ...,
+        metadata: _builtins.bytes | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_metadata", b"_metadata", "metadata", b"metadata"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["last_segment_size", b"last_segment_size", "legacy_segment_count", b"legacy_segment_count", "metadata", b"metadata", "segments_size", b"segments_size"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_metadata", b"_metadata", "last_segment_size", b"last_segment_size", "legacy_segment_count", b"legacy_segment_count", "metadata", b"metadata", "segments_size", b"segments_size"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__metadata: _TypeAlias = _typing.Literal["metadata"]  # noqa: Y015
+    _WhichOneofArgType__metadata: _TypeAlias = _typing.Literal["_metadata", b"_metadata"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__metadata) -> _WhichOneofReturnType__metadata | None: ...
 
 Global___StreamInfo: _TypeAlias = StreamInfo  # noqa: Y015
 
