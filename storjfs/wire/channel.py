@@ -1,0 +1,57 @@
+"""Unary calls to one peer, the same over DRPC and gRPC."""
+
+from collections.abc import Awaitable, Callable
+from typing import Protocol, TypeVar
+
+from google.protobuf.message import DecodeError, Message
+
+from storjfs.crypto.identity import Identity
+from storjfs.wire.address import Address
+from storjfs.wire.errors import TransportError
+from storjfs.wire.pool import Pool
+
+# An rpc's name is one of these and the method, as in METAINFO + "ListObjects".
+METAINFO = "/metainfo.Metainfo/"
+CHUNKED_MOVE = "/storjfs.move.ChunkedMove/"
+PIECESTORE = "/piecestore.Piecestore/"
+
+UnaryHandler = Callable[[bytes], Awaitable[bytes]]
+_Response = TypeVar("_Response", bound=Message)
+
+
+class Channel(Protocol):
+    """Connects when needed, and again after a failure. Calls may run concurrently; the caller times them."""
+
+    async def call(self, rpc: str, request: bytes) -> bytes:
+        """Fails only with RpcError. Either message holds at most 4 MiB."""
+
+    def close(self) -> None: ...
+
+
+class DrpcChannel:
+    def __init__(self, address: Address, identity: Identity, max_connections: int) -> None:
+        self._address = address
+        self._pool = Pool(identity, max_connections)
+
+    async def call(self, rpc: str, request: bytes) -> bytes:
+        return await self._pool.call(self._address, rpc, request)
+
+    def close(self) -> None:
+        self._pool.close()
+
+
+def open_channel(address: Address, identity: Identity, max_connections: int = 16) -> Channel:
+    """Does no I/O. `identity` and `max_connections` matter to DRPC alone."""
+    if not address.grpc:
+        return DrpcChannel(address, identity, max_connections)
+    from storjfs.wire.grpc_client import GrpcChannel  # importing grpc is slow and starts threads
+
+    return GrpcChannel(address)
+
+
+async def call(channel: Channel, rpc: str, request: Message, response_type: type[_Response]) -> _Response:
+    data = await channel.call(rpc, request.SerializeToString())
+    try:
+        return response_type.FromString(data)
+    except DecodeError:
+        raise TransportError(f"the answer to {rpc} is malformed") from None

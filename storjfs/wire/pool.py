@@ -1,0 +1,144 @@
+"""DRPC clients: a bounded pool of connections to any number of peers."""
+
+import contextlib
+from collections.abc import AsyncIterator
+
+import trio
+
+from storjfs.crypto.identity import Identity
+from storjfs.wire import sockets, tls
+from storjfs.wire.address import Address, UnixPath
+from storjfs.wire.drpc import TLS_PREFIX, Connection, Stream
+from storjfs.wire.errors import DialError, RpcError, TransportError, WrongPeer
+from storjfs.wire.frames import Kind
+
+DIAL_SECONDS = 20
+IDLE_SECONDS = 120
+# After this many streams without a byte in return, the connection may be dead without our being told.
+_MAX_UNANSWERED_STREAMS = 3
+
+
+class Pool:
+    """Holds at most `max_connections` sockets, busy or idle. Further streams wait their turn."""
+
+    def __init__(self, identity: Identity, max_connections: int) -> None:
+        self._context = tls.client_context(identity)
+        self._max_connections = max_connections
+        self._turns = trio.Semaphore(max_connections)
+        self._busy = 0
+        self._idle: dict[Connection, tuple[Address, float]] = {}  # longest idle first
+        self._idle_by_peer: dict[Address, list[Connection]] = {}
+        self._closed = False
+
+    @property
+    def open_connections(self) -> int:
+        return self._busy + len(self._idle)
+
+    @contextlib.asynccontextmanager
+    async def stream(self, address: Address, rpc: str) -> AsyncIterator[Stream]:
+        """Leaving the block ends the stream without waiting: by Close, or after an exception by Cancel."""
+        async with self._connection(address) as connection:
+            stream = _begin(connection, rpc)
+            ending = Kind.CANCEL
+            try:
+                yield stream
+                ending = Kind.CLOSE
+            finally:
+                await _end(stream, ending)
+
+    async def call(self, address: Address, rpc: str, request: bytes) -> bytes:
+        async with self._connection(address) as connection:
+            stream = _begin(connection, rpc)
+            try:
+                await stream.send(request, last=True)
+                response = await stream.receive()
+            except trio.Cancelled:
+                connection.close()  # the peer may be stuck on this call
+                raise
+            await _end(stream, Kind.CLOSE)
+        if response is None:
+            raise TransportError("the peer ended the call without an answer")
+        return response
+
+    def close(self) -> None:
+        """Busy connections are closed as their streams end."""
+        self._closed = True
+        while self._idle:
+            self._close_longest_idle()
+
+    @contextlib.asynccontextmanager
+    async def _connection(self, address: Address) -> AsyncIterator[Connection]:
+        async with self._turns:
+            connection = self._take_idle(address)
+            self._busy += 1
+            try:
+                if connection is None:
+                    while self.open_connections > self._max_connections:
+                        self._close_longest_idle()
+                    connection = await self._dial(address)
+                yield connection
+            finally:
+                self._busy -= 1
+                if connection is not None:
+                    self._give_back(address, connection)
+
+    def _take_idle(self, address: Address) -> Connection | None:
+        while self._idle and next(iter(self._idle.values()))[1] < trio.current_time() - IDLE_SECONDS:
+            self._close_longest_idle()
+        while address in self._idle_by_peer:
+            connection = self._idle_by_peer[address][-1]
+            self._forget(connection)
+            with contextlib.suppress(RpcError):
+                for _ in range(2):  # the end of the connection may lie behind an old stream's last packets
+                    connection.packets.clear()
+                    connection.poll()
+                return connection
+        return None
+
+    def _give_back(self, address: Address, connection: Connection) -> None:
+        if self._closed or not connection.is_open or connection.unanswered_streams >= _MAX_UNANSWERED_STREAMS:
+            connection.close()
+            return
+        connection.packets.clear()
+        self._idle[connection] = (address, trio.current_time())
+        self._idle_by_peer.setdefault(address, []).append(connection)
+
+    def _close_longest_idle(self) -> None:
+        connection = next(iter(self._idle))
+        self._forget(connection)
+        connection.close()
+
+    def _forget(self, connection: Connection) -> None:
+        address, _ = self._idle.pop(connection)
+        self._idle_by_peer[address].remove(connection)
+        if not self._idle_by_peer[address]:
+            del self._idle_by_peer[address]
+
+    async def _dial(self, address: Address) -> Connection:
+        with trio.move_on_after(DIAL_SECONDS):
+            sock = await sockets.connect(address.endpoint)
+            plain = sockets.PlainTransport(sock)
+            if isinstance(address.endpoint, UnixPath):
+                return Connection(plain)
+            try:
+                await plain.send([TLS_PREFIX])
+                return Connection(await tls.handshake(sock, self._context, address.node_id))
+            except BaseException as error:
+                plain.close()
+                if isinstance(error, TransportError):
+                    kind = WrongPeer if isinstance(error, WrongPeer) else DialError
+                    raise kind(f"cannot connect to {address.endpoint}: {error}") from None
+                raise
+        raise DialError(f"cannot connect to {address.endpoint}: no answer in {DIAL_SECONDS} seconds")
+
+
+def _begin(connection: Connection, rpc: str) -> Stream:
+    connection.latest_stream += 1
+    connection.unanswered_streams += 1
+    return Stream(connection, connection.latest_stream, invoke=rpc)
+
+
+async def _end(stream: Stream, kind: Kind) -> None:
+    # If the socket is full, the cancelled write closes the connection, which ends the stream as well.
+    with trio.move_on_after(0, shield=True):
+        await stream.end(kind)
