@@ -1,0 +1,3 @@
+from storjfs.cli.main import main
+
+main()

@@ -1,0 +1,180 @@
+"""`storjfs access`: the saved grants."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+import click
+
+from storjfs.cli import grants
+from storjfs.cli.display import note, say
+from storjfs.cli.failure import Failure
+from storjfs.cli.textfile import bare_token, is_quoted, read_text
+from storjfs.cli.units import format_time
+from storjfs.crypto.grant import Grant
+
+
+@click.group()
+def access() -> None:
+    """Save and choose access grants."""
+
+
+@access.command("import")
+@click.argument("name")
+@click.argument("source", metavar="[GRANT|FILE|UPLINK-NAME]", required=False)
+def import_grant(name: str, source: str | None) -> None:
+    """Save a grant under a name.
+
+    With no source it takes the grant of that name from the uplink CLI if there is one, and else asks.
+    """
+    _check_new_name(name, grants.load())
+    if source is not None:
+        grant = grants.resolve(source, "the grant")
+    elif name in (theirs := grants.uplink_grants()):
+        grant = grants.parse(theirs[name], f"uplink's grant {name!r}")
+        note(f"Taking the grant {name!r} from the uplink CLI.")
+    elif sys.stdin.isatty():
+        grant = grants.parse(click.prompt("Access grant", hide_input=True, err=True), "what you entered")
+    else:
+        grant = grants.resolve("-")
+    _save(name, grant)
+
+
+@access.command()
+@click.argument("name")
+@click.option(
+    "--satellite", metavar="ID@HOST:PORT", prompt="Satellite address", help="As the web console shows it."
+)
+@click.option(
+    "--api-key", metavar="KEY|FILE", prompt="API key", hide_input=True, help="Asked for if left out."
+)
+@click.option(
+    "--passphrase-file", metavar="FILE", help="Read the passphrase there, or with - from the input."
+)
+def create(name: str, satellite: str, api_key: str, passphrase_file: str | None) -> None:
+    """Make a grant from an API key and a passphrase.
+
+    The passphrase never leaves this machine. Without it, or the grant, nobody can read the files again.
+    """
+    import trio
+
+    from storjfs.remote.storj import request_grant
+
+    _check_new_name(name, grants.load())
+    if os.path.exists(api_key):
+        api_key = read_text(Path(api_key))
+    elif not grants.is_typed_out(api_key):
+        raise Failure("the API key is too short, and no file has that name; copy the whole key again")
+    passphrase = read_passphrase(Path(passphrase_file)) if passphrase_file else _ask_passphrase()
+    _save(name, trio.run(request_grant, bare_token(satellite), bare_token(api_key), passphrase))
+
+
+def read_passphrase(path: Path) -> str:
+    """A misread passphrase makes a grant that works and sees no files, so anything doubtful is refused."""
+    lines = [line for line in read_text(path).split("\n") if line.strip()]
+    if len(lines) != 1:
+        raise Failure(f"{path} must hold the passphrase on one line, and has {len(lines)} lines of text")
+    passphrase = lines[0]
+    for is_doubtful, doubt in [
+        (passphrase != passphrase.strip(), "spaces at its ends"),
+        (is_quoted(passphrase), "quotes around it"),
+        (not passphrase.isprintable(), "invisible characters"),
+    ]:
+        if is_doubtful:
+            raise Failure(
+                f"the passphrase in {path} has {doubt}, which may or may not belong to it; "
+                "remove them, or leave out --passphrase-file and type it exactly"
+            )
+    return passphrase
+
+
+def _ask_passphrase() -> str:
+    if not sys.stdin.isatty():
+        raise Failure("there is no terminal to ask for the passphrase; give --passphrase-file")
+    return str(click.prompt("Passphrase", hide_input=True, confirmation_prompt="Passphrase again", err=True))
+
+
+@access.command("list")
+def list_grants() -> None:
+    """List the saved grants, without their secrets. A star marks the default."""
+    saved = grants.load()
+    rows = [(name, text, "") for name, text in sorted(saved.grants.items())]
+    rows += [
+        (name, text, " (uplink's)")
+        for name, text in grants.uplink_grants().items()
+        if name not in saved.grants
+    ]
+    for name, text, origin in rows:
+        try:
+            summary = describe(grants.parse(text, "unreadable"))
+        except Failure as failure:
+            summary = failure.message
+        width = max(len(row[0]) for row in rows)
+        say(f"{'*' if name == saved.default else ' '} {name:<{width}}  {summary}{origin}")
+    if not rows:
+        note("No grants are saved. Save one with `storjfs access import NAME`.")
+
+
+def describe(grant: Grant) -> str:
+    places = [
+        os.fsdecode(bucket + b"/" + entry.plain_path).rstrip("/") for bucket, entry in grant.keys.entries
+    ]
+    parts = [grant.satellite_address.rpartition("@")[2]]
+    parts.append("all buckets" if grant.keys.root_key else f"only {', '.join(places)}")
+    for right in ("read", "write", "list", "delete"):
+        if any(getattr(caveat, f"disallow_{right}s") for caveat in grant.api_key.caveats):
+            parts.append(f"no {right}")
+    if (end := grant.api_key.not_after_ns) is not None:
+        parts.append(f"until {format_time(end)}")
+    return ", ".join(parts)
+
+
+@access.command()
+@click.argument("name")
+def use(name: str) -> None:
+    """Make a saved grant the default."""
+    with grants.editing() as saved:
+        _check_saved(name, saved)
+        saved.default = name
+    say(f"{name} is now the default.")
+
+
+@access.command()
+@click.argument("name")
+def remove(name: str) -> None:
+    """Forget a saved grant. That does not revoke it."""
+    with grants.editing() as saved:
+        _check_saved(name, saved)
+        del saved.grants[name]
+        if was_default := saved.default == name:
+            saved.default = None
+    say(f"Removed {name}.")
+    if was_default:
+        note("There is no default now, so mounts use the embedded store until `storjfs access use NAME`.")
+
+
+def _save(name: str, grant: Grant) -> None:
+    with grants.editing() as saved:
+        _check_new_name(name, saved)
+        saved.grants[name] = grant.serialize()
+        saved.default = saved.default or name
+    say(f"Saved {name} ({describe(grant)}) in {grants.grants_file()}.")
+    if saved.default == name:
+        say("It is the default now. For the embedded store, add --local.")
+
+
+def _check_new_name(name: str, saved: grants.SavedGrants) -> None:
+    if len(name) > grants.MAX_NAME_LENGTH or not re.fullmatch(r"\w[\w.-]*", name):
+        raise Failure(
+            f"the name comes first, and has up to {grants.MAX_NAME_LENGTH} letters, digits, . _ and -"
+        )
+    if name in saved.grants:
+        raise Failure(
+            f"a grant named {name} exists; choose another name, or `storjfs access remove {name}` first"
+        )
+
+
+def _check_saved(name: str, saved: grants.SavedGrants) -> None:
+    if name not in saved.grants:
+        raise Failure("no grant of that name is saved; see `storjfs access list` and `storjfs access import`")

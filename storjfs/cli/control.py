@@ -1,0 +1,166 @@
+"""The control socket, and the commands' side of it.
+
+A daemon listens on an abstract Unix socket, which leaves no file behind and is found whatever the
+environment. Such a socket has no permissions, so both ends check the other's user ID, and its name ends in
+random digits so that nobody can take it first.
+
+Messages are lines of JSON. The daemon greets; then each request gets any number of `progress` and `item`
+messages, and one `result` or `error`.
+"""
+
+import hashlib
+import json
+import os
+import re
+import socket
+import struct
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from storjfs.cli.failure import Failure
+from storjfs.cli.mount_table import MountEntry, is_dead, locate
+
+PROTOCOL_VERSION = 1
+MAX_MESSAGE_SIZE = 16 << 20
+SILENCE_SECONDS = 30  # a working daemon reports progress far more often
+
+Message = dict[str, Any]
+
+
+class SocketName(NamedTuple):
+    device: str
+    mountpoint_digest: str
+    state_digest: str
+    nonce: str
+
+    @property
+    def address(self) -> str:
+        return "\0storjfs/" + "/".join(self)
+
+
+def digest(path: str | Path) -> str:
+    return hashlib.sha256(os.fsencode(path)).hexdigest()[:16]
+
+
+def listening() -> list[SocketName]:
+    names = re.findall(rb" @storjfs/([0-9:]+)/(\w+)/(\w+)/(\w+)\n", Path("/proc/net/unix").read_bytes())
+    return [SocketName(*(part.decode() for part in name)) for name in dict.fromkeys(names)]
+
+
+def peer_of(credentials: bytes) -> tuple[int, int]:
+    """The process and user IDs in the answer to SO_PEERCRED."""
+    pid, uid, _ = struct.unpack("iII", credentials)
+    return pid, uid
+
+
+def encode(message: Message) -> bytes:
+    return json.dumps(message).encode() + b"\n"
+
+
+def path_text(path: bytes) -> str:
+    return path.decode("utf-8", "surrogateescape")
+
+
+def path_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+class Daemon:
+    """A connection to a running daemon."""
+
+    def __init__(self, name: SocketName, owner: int | None) -> None:
+        self._socket = socket.socket(socket.AF_UNIX)
+        self._lines = self._socket.makefile("rb")
+        try:
+            self._socket.settimeout(SILENCE_SECONDS)
+            self._socket.connect(name.address)
+            self.pid, uid = peer_of(self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+            if uid != owner:
+                raise ConnectionRefusedError
+            greeting = self._receive()
+            if greeting.get("protocol") != PROTOCOL_VERSION:
+                raise Failure("another version of storjfs made this mount; end it with `fusermount3 -u DIR`")
+        except BaseException:
+            self.close()
+            raise
+        self.mountpoint: str = greeting["mountpoint"]
+        self.mounted: bool = greeting["mounted"]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._lines.close()
+        self._socket.close()
+
+    def call(
+        self,
+        command: str,
+        *,
+        on_progress: Callable[[Message], None] | None = None,
+        on_item: Callable[[Any], None] | None = None,
+        **arguments: object,
+    ) -> Any:
+        try:
+            self._socket.sendall(encode({"command": command, "arguments": arguments}))
+            while "result" not in (message := self._receive()):
+                if "error" in message:
+                    raise Failure(message["error"])
+                if on_progress and "progress" in message:
+                    on_progress(message["progress"])
+                if on_item and "item" in message:
+                    on_item(message["item"])
+        except ConnectionError:
+            raise Failure(
+                f"the daemon of {self.mountpoint} stopped; mount it again to send what is pending"
+            ) from None
+        return message["result"]
+
+    def _receive(self) -> Message:
+        try:
+            line = self._lines.readline(MAX_MESSAGE_SIZE)
+        except TimeoutError:
+            raise Failure(f"the daemon (pid {self.pid}) has not answered for {SILENCE_SECONDS} s") from None
+        if len(line) == MAX_MESSAGE_SIZE:
+            raise Failure("the daemon's answer is too large")
+        if not line.endswith(b"\n"):
+            raise ConnectionResetError
+        message: Message = json.loads(line)
+        return message
+
+
+def daemon_of(mount: MountEntry) -> Daemon | None:
+    if os.geteuid() not in (0, mount.owner):
+        raise Failure(f"user {mount.owner} mounted {mount.mountpoint}; run this command as that user")
+    # The kernel reuses a device number at once, while the daemon that had it may still be draining.
+    names = [name for name in listening() if name.device == mount.device]
+    for name in sorted(names, key=lambda name: name.mountpoint_digest != digest(mount.mountpoint)):
+        with suppress(ConnectionError):
+            daemon = Daemon(name, mount.owner)
+            if daemon.mounted:
+                return daemon
+            daemon.close()
+    return None
+
+
+def connect(path: str | Path, *, or_draining: bool = False) -> tuple[Daemon, str]:
+    """The daemon of the mount that holds `path`, and the path within that mount."""
+    absolute, mount = locate(path)
+    if mount is None:
+        for name in listening():
+            if or_draining and name.mountpoint_digest == digest(absolute):
+                with suppress(ConnectionError):
+                    return Daemon(name, os.geteuid()), ""
+        raise Failure(f"{absolute} is not in a storjfs mount; `storjfs status` lists the mounts")
+    if daemon := daemon_of(mount):
+        return daemon, mount.path_inside(absolute)
+    if is_dead(mount):
+        raise Failure(f"the daemon of {mount.mountpoint} has died; mount it again to send what was pending")
+    raise Failure(
+        f"the daemon of {mount.mountpoint} is out of reach; run this in the container that mounted it"
+    )

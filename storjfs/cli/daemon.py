@@ -1,0 +1,225 @@
+"""The life of a mount: open, mount, answer commands, and drain when the mount goes."""
+
+import logging
+import os
+import resource
+import signal
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack, contextmanager, suppress
+from pathlib import Path
+
+import trio
+
+from storjfs.cli import control, logs, mount_table, places
+from storjfs.cli.bucket_requests import BucketRequests
+from storjfs.cli.control_server import ControlServer
+from storjfs.cli.display import counted, size
+from storjfs.cli.failure import Failure, as_failure
+from storjfs.cli.folders import log_file, states_folder
+from storjfs.cli.plan import MountPlan
+from storjfs.cli.preflight import check_outside
+from storjfs.cli.requests import Requests
+from storjfs.cli.session import Session
+from storjfs.fs import kernel
+from storjfs.fs.volume import MIN_CACHE_SIZE, Settings, Volume, open_volume
+from storjfs.remote.errors import BucketNotFound, RemoteError
+from storjfs.writeback.state import StateError, default_name
+
+log = logging.getLogger(__name__)
+
+PREDECESSOR_SECONDS = 30  # how long a new mount waits for one that is still draining
+FAREWELL_SECONDS = 5  # how long commands get to collect their answers
+WANTED_DESCRIPTORS = 65536
+
+Tell = Callable[[str], None]
+
+
+def run(plan: MountPlan, note: Tell, ready: Tell) -> int:
+    """Returns the exit status: 0 when everything is in the bucket."""
+    if plan.cache_size < MIN_CACHE_SIZE:
+        raise Failure(f"--cache-size is {size(plan.cache_size)}, and must be at least {size(MIN_CACHE_SIZE)}")
+    log_path = log_file(plan.mountpoint)
+    check_outside(plan.mountpoint, log_path, "the log")
+    if plan.state_dir and mount_table.is_inside(log_path, plan.state_dir):
+        raise Failure(f"the state folder would hold the log {log_path}; give --state-dir a folder of its own")
+    logs.log_to_file(log_path)
+    _keep_clear_of(plan.mountpoint)
+    _raise_descriptor_limit()
+
+    def noted(line: str) -> None:
+        log.info("%s", line)
+        note(line)
+
+    try:
+        return trio.run(_live, plan, noted, ready)
+    except Exception as error:
+        failure = as_failure(error)
+        log.error("stopped: %s", failure.message if failure else "internal error", exc_info=not failure)
+        raise
+
+
+def _keep_clear_of(mountpoint: str) -> None:
+    sys.path[:] = [entry for entry in sys.path if not mount_table.is_inside(entry, mountpoint)]
+    os.chdir("/")
+
+
+def _raise_descriptor_limit() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, WANTED_DESCRIPTORS)), hard))
+
+
+async def _live(plan: MountPlan, note: Tell, ready: Tell) -> int:
+    async with AsyncExitStack() as stack:
+        place = await stack.enter_async_context(places.open_place(plan))
+        volume = await _open_volume(stack, plan, place, note)
+        try:
+            problem = await _probe(volume, place)
+        except RemoteError as error:
+            raise place.explain(error) from None
+        session = Session(plan, place, volume)
+        if plan.metrics:
+            from storjfs.cli import metrics
+
+            stack.enter_context(metrics.serving(plan.metrics, session))
+        warnings = [*place.notes, *_warnings(session, problem)]
+
+        def mounted() -> None:
+            for line in warnings:
+                note(line)
+            line = f"Mounted {plan.location} on {plan.mountpoint}{', read-only' * plan.read_only}."
+            log.info("%s", line)
+            ready(line)
+
+        await _serve(session, mounted)
+    return os.EX_TEMPFAIL if session.unsent else os.EX_OK
+
+
+async def _open_volume(stack: AsyncExitStack, plan: MountPlan, place: places.Place, note: Tell) -> Volume:
+    state_dir = mount_table.locate(plan.state_dir or states_folder() / default_name(place.remote))[0]
+    check_outside(plan.mountpoint, state_dir, "the state folder")
+    settings = Settings(
+        Path(state_dir),
+        cache_size=plan.cache_size,
+        dir_cache_time=plan.dir_cache_time,
+        timeout=plan.timeout,
+        quiet_time=plan.quiet_time,
+        read_only=plan.read_only,
+        write_through=plan.write_through,
+    )
+    with trio.move_on_after(PREDECESSOR_SECONDS):
+        if _is_draining(state_dir):
+            note("Waiting for the previous mount to finish sending its changes.")
+        while _is_draining(state_dir):
+            await trio.sleep(0.1)
+    try:
+        return await stack.enter_async_context(open_volume(place.remote, settings))
+    except StateError as error:
+        if _is_draining(state_dir):
+            raise Failure(
+                f"the previous mount is still sending its changes from {state_dir}; "
+                "`storjfs unmount DIR` waits until it is done"
+            ) from None
+        raise Failure(str(error)) from None
+
+
+async def _probe(volume: Volume, place: places.Place) -> RemoteError | None:
+    """Create the bucket only once it proves missing, or --create would hold up an offline mount."""
+    if place.may_create:
+        with suppress(BucketNotFound):
+            if not isinstance(problem := await volume.probe(), BucketNotFound):
+                return problem
+        await place.create_bucket()
+    return await volume.probe()
+
+
+def _is_draining(state_dir: str) -> bool:
+    """Whether a daemon holds this state folder though its mount is gone."""
+    mounted = {(mount.device, control.digest(path)) for path, mount in mount_table.read_mounts().items()}
+    return any(
+        name.state_digest == control.digest(state_dir)
+        and (name.device, name.mountpoint_digest) not in mounted
+        for name in control.listening()
+    )
+
+
+def _warnings(session: Session, problem: RemoteError | None) -> Iterator[str]:
+    status = session.volume.status()
+    if problem:
+        yield f"Warning: working offline ({problem}). Cached files can be read, and changes are sent later."
+    if status.undecryptable:
+        yield (
+            f"Warning: {counted(status.undecryptable, 'object')} cannot be decrypted and will not be shown. "
+            "The grant's passphrase is not the one they were written with."
+        )
+    if status.pending_files:
+        fate = "waiting for a mount that is not read-only" if session.plan.read_only else "being sent now"
+        yield f"Warning: an earlier mount left {counted(status.pending_files, 'change')} pending, {fate}."
+    if status.rescuable:
+        left = counted(len(status.rescuable), "unfinished file")
+        yield f"Warning: a crash left {left}; see `storjfs rescue`."
+
+
+async def _serve(session: Session, mounted: Callable[[], None]) -> None:
+    plan = session.plan
+    handlers = Requests(session).handlers() | BucketRequests(session).handlers()
+    server = ControlServer(handlers, lambda: {"mountpoint": plan.mountpoint, "mounted": session.mounted})
+    async with trio.open_nursery() as nursery:
+        await nursery.start(_obey_signals, session)
+        nursery.start_soon(session.meter.run)
+        with _refusal_explained(plan.mountpoint):
+            await nursery.start(_hold_mount, session)
+        device = mount_table.read_mounts()[plan.mountpoint].device
+        digests = control.digest(plan.mountpoint), control.digest(session.volume.settings.state_dir)
+        await nursery.start(server.serve, control.SocketName(device, *digests, os.urandom(8).hex()))
+        mounted()
+        await session.drained.wait()
+        with trio.move_on_after(FAREWELL_SECONDS):
+            await server.wait_idle()
+        nursery.cancel_scope.cancel()
+
+
+async def _hold_mount(session: Session, task_status: trio.TaskStatus[None]) -> None:
+    plan = session.plan
+    with session.mount_scope:
+        await kernel.serve(
+            session.volume.filesystem,
+            Path(plan.mountpoint),
+            source=plan.location,
+            read_only=plan.read_only,
+            allow_other=plan.allow_other,
+            extra_options=plan.kernel_options,
+            task_status=task_status,
+        )
+    log.info("Unmounted %s.", plan.mountpoint)
+    await session.drain_for_good()
+
+
+async def _obey_signals(session: Session, task_status: trio.TaskStatus[None]) -> None:
+    """The first signal unmounts and drains. A second leaves the rest for the next mount."""
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+        task_status.started()
+        async for number in signals:
+            log.info("Received %s.", signal.Signals(number).name)
+            if session.signalled:
+                session.drain_scope.cancel()
+            session.signalled = True
+            session.mount_scope.cancel()
+
+
+@contextmanager
+def _refusal_explained(mountpoint: str) -> Iterator[None]:
+    """libfuse and fusermount3 write their reason to standard error, so borrow that."""
+    standard_error = os.dup(2)
+    with tempfile.TemporaryFile() as said:
+        os.dup2(said.fileno(), 2)
+        try:
+            yield
+        except kernel.MountError as error:
+            said.seek(0)
+            reason = " ".join(said.read().decode(errors="replace").split()) or error
+            raise Failure(f"the system refused to mount {mountpoint}: {reason}") from None
+        finally:
+            os.dup2(standard_error, 2)
+            os.close(standard_error)

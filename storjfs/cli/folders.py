@@ -1,0 +1,48 @@
+"""Where storjfs keeps things for this user."""
+
+import hashlib
+import os
+import re
+import tempfile
+from pathlib import Path
+
+import platformdirs
+
+
+def config_folder() -> Path:
+    return platformdirs.user_config_path("storjfs")
+
+
+def embedded_store_folder() -> Path:
+    return platformdirs.user_data_path("storjfs") / "store"
+
+
+def states_folder() -> Path:
+    return platformdirs.user_state_path("storjfs")
+
+
+def mount_name(mountpoint: str) -> str:
+    """Recognisable, unique, and safe in the name of a file or a systemd unit."""
+    name = re.sub(r"[^A-Za-z0-9_]+", "-", os.path.basename(mountpoint))[:40].strip("-") or "mount"
+    return f"{name}-{hashlib.sha256(os.fsencode(mountpoint)).hexdigest()[:8]}"
+
+
+def log_file(mountpoint: str) -> Path:
+    """Beside the state folders and not in one, because a log names files."""
+    return states_folder() / "logs" / f"{mount_name(mountpoint)}.log"
+
+
+def write_private(path: Path, text: str) -> None:
+    """Replace a file in one step, durably, with mode 0600."""
+    path = path.resolve()  # dotfile managers keep symlinks here
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    try:
+        with open(descriptor, "w", encoding="utf-8", errors="surrogateescape") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(descriptor)
+        os.replace(draft, path)
+    except BaseException:
+        os.unlink(draft)
+        raise

@@ -1,0 +1,61 @@
+"""The `storjfs` command. A command's module is imported only when it runs, so that `status` feels instant."""
+
+import importlib
+import io
+import sys
+
+import click
+
+from storjfs.cli.failure import explained
+
+COMMANDS = {  # and the module of each
+    "access": "access",
+    "bucket": "bucket",
+    "cp": "objects",
+    "doctor": "doctor",
+    "mount": "mount",
+    "pin": "upkeep",
+    "refresh": "upkeep",
+    "rescue": "upkeep",
+    "restore": "objects",
+    "serve": "serve",
+    "service": "service",
+    "share": "objects",
+    "status": "status",
+    "sync": "drain",
+    "unmount": "drain",
+    "unpin": "upkeep",
+    "versions": "objects",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = getattr(
+            importlib.import_module(f"storjfs.cli.{COMMANDS[cmd_name]}"), cmd_name
+        )
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        with explained():
+            return super().invoke(ctx)
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="storjfs", message="storjfs %(version)s")
+def storjfs() -> None:
+    """Mount a Storj bucket as a folder.
+
+    To try it with no account: storjfs mount demo DIR
+    """
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale's encoding
+    storjfs(prog_name="storjfs")

@@ -1,0 +1,78 @@
+"""`storjfs mount`."""
+
+import os
+import sys
+from typing import Any
+
+import click
+
+from storjfs.cli import config, grants, launch, preflight, units
+from storjfs.cli.failure import Failure
+from storjfs.cli.location import Location
+from storjfs.cli.mount_table import locate
+from storjfs.cli.options import place_options
+from storjfs.cli.plan import MountPlan
+
+
+class _WithConfig(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if not ctx.resilient_parsing:
+            ctx.default_map = config.mount_defaults()
+        return super().parse_args(ctx, args)
+
+
+@click.command(cls=_WithConfig, context_settings={"show_default": True})
+@click.argument("location", metavar="BUCKET[/PREFIX]")
+@click.argument("mountpoint", metavar="DIR", type=click.Path(readable=False))
+@place_options
+@click.option("--create", is_flag=True, help="Create the bucket if it is missing.")
+@click.option("--state-dir", metavar="DIR", help="Where pending changes and the cache are kept.")
+@click.option("--cache-size", type=units.SIZE, default="10G", help="The limit of the whole state folder.")
+@click.option("--read-only", is_flag=True, help="Refuse every change.")
+@click.option("--at", type=units.PAST_TIME, help="Show a versioned bucket as it was then, read-only.")
+@click.option("--allow-other/--no-allow-other", help="Let other users in, as the files' modes allow.")
+@click.option("--write-through/--no-write-through", help="Make close and fsync wait for the bucket.")
+@click.option("--dir-cache-time", type=units.DURATION, default="1m", help="How soon outside changes show.")
+@click.option("--timeout", type=units.DURATION, default="30s", help="How long to wait for a silent network.")
+@click.option("--bwlimit", type=units.RATE, default="off", help="The most bytes a second, each way.")
+@click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics there.")
+@click.option("--foreground", is_flag=True, help="Stay in this process until unmounted.")
+@click.option("--segment-size", type=units.SIZE, hidden=True)
+@click.option("--quiet-time", type=units.DURATION, default="1s", hidden=True)
+@click.option("--kernel-option", "kernel_options", multiple=True, hidden=True)
+def mount(foreground: bool, **options: Any) -> None:
+    """Mount a bucket on an empty folder.
+
+    With no access grant the bucket lives in the embedded store, on this machine.
+    """
+    plan = _plan(**options)
+    os.environ.pop(grants.ENVIRONMENT_VARIABLE, None)  # no child needs it
+    if foreground:
+        sys.exit(launch.in_foreground(plan))
+    launch.in_background(plan)
+
+
+def _plan(
+    location: str,
+    mountpoint: str,
+    access: str | None,
+    local: bool,
+    state_dir: str | None,
+    read_only: bool,
+    **as_given: Any,
+) -> MountPlan:
+    if as_given["timeout"] <= 0:
+        raise Failure("--timeout must be more than zero")
+    place = Location.parse(location)
+    grant = grants.choose(access, local)
+    preflight.check_fuse()
+    if as_given["allow_other"]:
+        preflight.check_allow_other()
+    return MountPlan(
+        location=str(place),
+        mountpoint=preflight.claim_mountpoint(mountpoint),
+        grant=grant.serialize() if grant else None,
+        state_dir=locate(os.path.expanduser(state_dir))[0] if state_dir else None,
+        read_only=read_only or as_given["at"] is not None,
+        **as_given,
+    )

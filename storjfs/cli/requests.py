@@ -1,0 +1,92 @@
+"""What commands can ask of the daemon. Paths are relative to the mount."""
+
+from pathlib import Path
+
+from storjfs.cli.control import Message, path_bytes, path_text
+from storjfs.cli.control_server import Handler, Reply
+from storjfs.cli.display import counted, size
+from storjfs.cli.failure import Failure
+from storjfs.cli.meter import workload
+from storjfs.cli.mount_table import is_inside
+from storjfs.cli.preflight import check_outside
+from storjfs.cli.session import Session, listed
+
+
+class Requests:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._volume = session.volume
+
+    def handlers(self) -> dict[str, Handler]:
+        names = "status being_written sync stop refresh rescue discard clear_conflicts pin unpin"
+        return {name: getattr(self, name) for name in names.split()}
+
+    async def status(self, reply: Reply) -> Message:
+        return self._session.status()
+
+    async def being_written(self, reply: Reply) -> None:
+        for path in self._volume.paths_being_written():
+            await reply.item(path_text(path))
+
+    async def sync(self, reply: Reply) -> Message:
+        self._report_sending(reply)
+        reasons = await self._volume.sync()
+        return {"unsent": len(reasons), "reasons": listed(reasons), "online": self._volume.status().online}
+
+    async def stop(self, reply: Reply, drain: bool) -> Message:
+        self._report_sending(reply)
+        self._session.mount_scope.cancel()  # a copy of the mount in some container would keep it alive
+        if not drain:
+            self._session.drain_scope.cancel()
+        await self._session.drained.wait()
+        return {"unsent": self._session.unsent, "reasons": listed(self._session.reasons)}
+
+    def _report_sending(self, reply: Reply) -> None:
+        most = 0
+
+        def progress() -> Message:
+            nonlocal most
+            status = self._volume.status()
+            weight = workload(status)
+            most = max(most, weight)
+            text = f"{counted(status.pending_files, 'change')}, {size(status.pending_bytes)} to send"
+            return {"done": most - weight, "total": most, "text": text + ", offline" * (not status.online)}
+
+        progress()
+        reply.progress = progress
+
+    async def refresh(self, reply: Reply, path: str) -> None:
+        with self._session.naming(path):
+            await self._volume.refresh(path_bytes(path))
+
+    async def rescue(self, reply: Reply, destination: str) -> None:
+        check_outside(self._session.plan.mountpoint, destination, "the destination")
+        if is_inside(destination, self._volume.settings.state_dir):
+            raise Failure(
+                "the destination lies in the state folder, which holds no plain files; choose another"
+            )
+        for saved in await self._volume.rescue(Path(destination)):
+            await reply.item(
+                {"path": str(saved.path), "reason": saved.reason, "missing": saved.missing_bytes}
+            )
+
+    async def discard(self, reply: Reply) -> int:
+        return self._volume.discard_leftovers()
+
+    async def clear_conflicts(self, reply: Reply) -> None:
+        self._volume.clear_conflicts()
+
+    async def pin(self, reply: Reply, path: str) -> Message:
+        def progress() -> Message:
+            pins = self._volume.status().pins
+            text = f"{size(pins.cached_bytes)} of {size(pins.total_bytes)} cached"
+            return {"done": pins.cached_bytes, "total": pins.total_bytes, "text": text}
+
+        reply.progress = progress
+        with self._session.naming(path):
+            await self._volume.pin(path_bytes(path))
+        return progress()
+
+    async def unpin(self, reply: Reply, path: str) -> None:
+        with self._session.naming(path):
+            await self._volume.unpin(path_bytes(path))

@@ -1,0 +1,103 @@
+"""A running mount, as the daemon's parts share it."""
+
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import trio
+
+from storjfs.cli.control import Message, path_text
+from storjfs.cli.display import counted
+from storjfs.cli.failure import Failure
+from storjfs.cli.folders import log_file
+from storjfs.cli.meter import Meter
+from storjfs.cli.places import Place
+from storjfs.cli.plan import MountPlan
+from storjfs.fs.volume import Notice, Volume
+
+log = logging.getLogger(__name__)
+
+MAX_LISTED = 100  # of each kind of notice, so that a status fits one message
+
+
+class Session:
+    def __init__(self, plan: MountPlan, place: Place, volume: Volume) -> None:
+        self.plan = plan
+        self.place = place
+        self.volume = volume
+        self.meter = Meter(volume)
+        self.mounted = True
+        self.signalled = False
+        self.mount_scope = trio.CancelScope()  # cancelling it unmounts
+        self.drain_scope = trio.CancelScope()  # cancelling it gives up the last drain
+        self.drained = trio.Event()
+        self.unsent = 0  # changes that the last drain left
+        self.reasons: list[Notice] = []
+
+    def shown(self, path: str) -> Path:
+        return Path(self.plan.mountpoint, path)
+
+    @contextmanager
+    def naming(self, path: str) -> Iterator[None]:
+        """The volume's errors do not say which path they are about."""
+        try:
+            yield
+        except OSError as error:
+            raise Failure(f"{self.shown(path)}: {error.strerror or error}") from None
+
+    async def drain_for_good(self) -> None:
+        self.mounted = False
+        with self.drain_scope:
+            self.reasons = await self.volume.sync()
+        status = self.volume.status()
+        self.reasons = self.reasons or status.errors
+        self.unsent = max(status.pending_files, len(self.reasons))
+        for notice in self.reasons[:MAX_LISTED]:
+            log.warning("Not sent: %s: %s", path_text(notice.path), notice.message)
+        if self.unsent:
+            left, folder = counted(self.unsent, "change"), self.volume.settings.state_dir
+            log.warning("%s pending in %s; the next mount sends what it can.", left, folder)
+        else:
+            log.info("Everything is in the bucket.")
+        self.drained.set()
+
+    def status(self) -> Message:
+        """The document that `storjfs status --json` prints. Its fields are public."""
+        status = self.volume.status()
+        send_rate, fetch_rate = self.meter.rates()
+        return {
+            "mountpoint": self.plan.mountpoint,
+            "source": self.plan.location,
+            "pid": os.getpid(),
+            "mounted": self.mounted,
+            "read_only": self.plan.read_only,
+            "online": status.online,
+            "pending_files": status.pending_files,
+            "pending_bytes": status.pending_bytes,
+            "send_rate": send_rate,
+            "fetch_rate": fetch_rate,
+            "seconds_left": self.meter.seconds_left(status),
+            "state_dir": str(self.volume.settings.state_dir),
+            "state_bytes": status.state_bytes,
+            "state_limit": status.state_limit,
+            "log": str(log_file(self.plan.mountpoint)),
+            "errors": listed(status.errors),
+            "conflicts": listed(status.conflicts[-MAX_LISTED:]),
+            "rescuable": listed(status.rescuable),
+            "undecryptable": status.undecryptable,
+            "pins": {
+                "paths": [path_text(path) for path in status.pins.paths],
+                "total_bytes": status.pins.total_bytes,
+                "cached_bytes": status.pins.cached_bytes,
+                "problem": status.pins.problem,
+            },
+            "requests": status.requests,
+            "bytes_sent": status.bytes_sent,
+            "bytes_fetched": status.bytes_fetched,
+        }
+
+
+def listed(notices: Sequence[Notice]) -> list[Message]:
+    return [{"path": path_text(notice.path), "message": notice.message} for notice in notices[:MAX_LISTED]]

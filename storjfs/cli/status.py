@@ -1,0 +1,113 @@
+"""`storjfs status`."""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+import click
+
+from storjfs.cli.control import Message, connect
+from storjfs.cli.display import counted, duration, printable, size
+from storjfs.cli.failure import Failure
+from storjfs.cli.mount_table import read_mounts
+from storjfs.cli.options import ANY_PATH
+
+WATCH_SECONDS = 1
+MAX_NOTICES_SHOWN = 10
+
+
+@click.command()
+@click.argument("path", metavar="[DIR]", type=ANY_PATH, required=False)
+@click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each mount.")
+@click.option("--watch", is_flag=True, help="Repeat every second until interrupted.")
+@click.option("--clear-conflicts", is_flag=True, help="Forget the listed conflicts. Their files stay.")
+def status(path: str | None, as_json: bool, watch: bool, clear_conflicts: bool) -> None:
+    """Show what a mount is doing, or all of yours."""
+    if clear_conflicts:
+        if path is None:
+            raise Failure("--clear-conflicts needs the mount's folder")
+        with connect(path)[0] as daemon:
+            daemon.call("clear_conflicts")
+    if not watch:
+        sys.exit(0 if _show(path, as_json, redraw=False) else 1)
+    with suppress(KeyboardInterrupt):
+        while True:
+            _show(path, as_json, redraw=not as_json)
+            time.sleep(WATCH_SECONDS)
+
+
+def _show(path: str | None, as_json: bool, *, redraw: bool) -> bool:
+    """Returns whether every daemon answered."""
+    reports, failures = [], []
+    for folder in _own_mountpoints() if path is None else [path]:
+        try:
+            with connect(folder, or_draining=True)[0] as daemon:
+                reports.append(daemon.call("status"))
+        except Failure as failure:
+            if path is not None:
+                raise
+            failures.append(failure)
+    if redraw:
+        click.clear()
+    if reports:
+        click.echo("\n".join(map(json.dumps, reports)) if as_json else "\n\n".join(map(render, reports)))
+    elif not failures and not as_json:
+        click.echo("Nothing is mounted. Start with `storjfs mount BUCKET DIR`.")
+    for unanswered in failures:
+        unanswered.show()
+    return not failures
+
+
+def _own_mountpoints() -> list[str]:
+    own = [mount for mount in read_mounts().values() if mount.is_ours and mount.owner == os.geteuid()]
+    return list({mount.device: mount.mountpoint for mount in reversed(own)}.values())[::-1]
+
+
+def render(report: Message) -> str:
+    title = click.style(printable(f"{report['source']} on {report['mountpoint']}"), bold=True)
+    rows = [
+        f"  {click.style(f'{label:<10}', dim=True)}{click.style(printable(text), fg=colour)}"
+        for label, text, colour in _rows(report)
+    ]
+    return "\n".join([title, *rows])
+
+
+def _rows(report: Message) -> Iterator[tuple[str, str, str | None]]:
+    state = "online" if report["online"] else "offline, retrying"
+    state += ", read-only" * report["read_only"] + ", unmounted and finishing" * (not report["mounted"])
+    yield "State", state, "green" if report["online"] else "yellow"
+    yield "Pending", _pending(report), None
+    yield "Rate", f"{size(report['send_rate'])}/s up, {size(report['fetch_rate'])}/s down", None
+    yield "Cache", f"{size(report['state_bytes'])} of {size(report['state_limit'])}", None
+    if (pins := report["pins"])["paths"]:
+        names = ", ".join(path or "." for path in pins["paths"][:MAX_NOTICES_SHOWN])
+        names += ", ..." * (len(pins["paths"]) > MAX_NOTICES_SHOWN)
+        yield "Pinned", f"{size(pins['cached_bytes'])} of {size(pins['total_bytes'])} cached: {names}", None
+    if pins["problem"]:
+        yield "", pins["problem"], "yellow"
+    totals = f"{size(report['bytes_sent'])} sent, {size(report['bytes_fetched'])} fetched"
+    yield "Totals", f"{counted(report['requests'], 'request')}, {totals}", None
+    if report["undecryptable"]:
+        yield "Hidden", f"{counted(report['undecryptable'], 'object')} under another passphrase", "yellow"
+    for label, field, colour in (
+        ("Error", "errors", "red"),
+        ("Conflict", "conflicts", "yellow"),
+        ("Rescue", "rescuable", "yellow"),
+    ):
+        for notice in report[field][-MAX_NOTICES_SHOWN:]:
+            yield label, f"{notice['path'] or '.'}: {notice['message']}", colour
+        if len(report[field]) > MAX_NOTICES_SHOWN:
+            yield "", "and more: see --json", colour
+    yield "Log", report["log"], None
+
+
+def _pending(report: Message) -> str:
+    if not report["pending_files"]:
+        return "nothing: everything is in the bucket"
+    text = f"{counted(report['pending_files'], 'change')}, {size(report['pending_bytes'])}"
+    return (
+        text if report["seconds_left"] is None else f"{text}, about {duration(report['seconds_left'])} left"
+    )
