@@ -17,8 +17,8 @@ class Failure(click.ClickException):
 
 def as_failure(error: BaseException) -> Failure | None:
     """The user's view of an error that the world can cause. None for a bug of ours."""
-    if isinstance(error, Failure):
-        return error
+    if isinstance(error, click.ClickException):
+        return Failure(error.message)
     if isinstance(error, BaseExceptionGroup):
         failures = [as_failure(member) for member in error.exceptions]
         return failures[0] if all(failures) else None
@@ -35,6 +35,8 @@ def as_failure(error: BaseException) -> Failure | None:
 def explained() -> Iterator[None]:
     try:
         yield
+    except click.UsageError:
+        raise
     except Exception as error:
         if failure := as_failure(error):
             raise failure from None
