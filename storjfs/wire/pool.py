@@ -10,12 +10,40 @@ from storjfs.wire import sockets, tls
 from storjfs.wire.address import Address, UnixPath
 from storjfs.wire.drpc import TLS_PREFIX, Connection, Stream
 from storjfs.wire.errors import DialError, RpcError, TransportError, WrongPeer
-from storjfs.wire.frames import Kind
+from storjfs.wire.frames import Buffer, Kind
 
 DIAL_SECONDS = 20
 IDLE_SECONDS = 120
 # After this many streams without a byte in return, the connection may be dead without our being told.
 _MAX_UNANSWERED_STREAMS = 3
+
+
+class ClientStream(Stream):
+    def __init__(self, connection: Connection, rpc: str) -> None:
+        connection.latest_stream += 1
+        connection.unanswered_streams += 1
+        super().__init__(connection, connection.latest_stream, invoke=rpc)
+        self._handled = 0
+        self._moved_before = self._moved_on_connection()
+
+    async def send(self, *parts: Buffer, last: bool = False) -> None:
+        await super().send(*parts, last=last)
+        self._handled += sum(map(len, parts))
+
+    async def receive(self) -> bytes | None:
+        message = await super().receive()
+        self._handled += len(message or b"")
+        return message
+
+    def bytes_moved(self) -> int:
+        """Both ways. Over TCP this is what really crossed the network, not what waits in a buffer."""
+        if isinstance(self._connection.transport, tls.TlsTransport):
+            return self._moved_on_connection() - self._moved_before
+        return self._handled
+
+    def _moved_on_connection(self) -> int:
+        transport = self._connection.transport
+        return transport.bytes_moved() if isinstance(transport, tls.TlsTransport) else 0
 
 
 class Pool:
@@ -35,10 +63,10 @@ class Pool:
         return self._busy + len(self._idle)
 
     @contextlib.asynccontextmanager
-    async def stream(self, address: Address, rpc: str) -> AsyncIterator[Stream]:
+    async def stream(self, address: Address, rpc: str) -> AsyncIterator[ClientStream]:
         """Leaving the block ends the stream without waiting: by Close, or after an exception by Cancel."""
         async with self._connection(address) as connection:
-            stream = _begin(connection, rpc)
+            stream = ClientStream(connection, rpc)
             ending = Kind.CANCEL
             try:
                 yield stream
@@ -48,7 +76,7 @@ class Pool:
 
     async def call(self, address: Address, rpc: str, request: bytes) -> bytes:
         async with self._connection(address) as connection:
-            stream = _begin(connection, rpc)
+            stream = ClientStream(connection, rpc)
             try:
                 await stream.send(request, last=True)
                 response = await stream.receive()
@@ -59,6 +87,13 @@ class Pool:
         if response is None:
             raise TransportError("the peer ended the call without an answer")
         return response
+
+    def has_idle(self, address: Address) -> bool:
+        return address in self._idle_by_peer
+
+    def close_expired(self) -> None:
+        while self._idle and next(iter(self._idle.values()))[1] < trio.current_time() - IDLE_SECONDS:
+            self._close_longest_idle()
 
     def close(self) -> None:
         """Busy connections are closed as their streams end."""
@@ -83,8 +118,7 @@ class Pool:
                     self._give_back(address, connection)
 
     def _take_idle(self, address: Address) -> Connection | None:
-        while self._idle and next(iter(self._idle.values()))[1] < trio.current_time() - IDLE_SECONDS:
-            self._close_longest_idle()
+        self.close_expired()
         while address in self._idle_by_peer:
             connection = self._idle_by_peer[address][-1]
             self._forget(connection)
@@ -130,12 +164,6 @@ class Pool:
                     raise kind(f"cannot connect to {address.endpoint}: {error}") from None
                 raise
         raise DialError(f"cannot connect to {address.endpoint}: no answer in {DIAL_SECONDS} seconds")
-
-
-def _begin(connection: Connection, rpc: str) -> Stream:
-    connection.latest_stream += 1
-    connection.unanswered_streams += 1
-    return Stream(connection, connection.latest_stream, invoke=rpc)
 
 
 async def _end(stream: Stream, kind: Kind) -> None:

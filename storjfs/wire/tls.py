@@ -6,6 +6,7 @@ costs one call for each record, as OpenSSL returns no more than that.
 
 import functools
 import socket
+import struct
 from collections.abc import Sequence
 
 from cryptography import x509
@@ -20,6 +21,7 @@ from storjfs.wire.frames import Buffer
 _RECORD_SIZE = 16 * 1024
 _MODE_ENABLE_PARTIAL_WRITE = 0x1  # with it, OpenSSL returns to Python after every record
 _OP_NO_RENEGOTIATION = 0x40000000
+_TCP_INFO_BYTES = struct.Struct("120xQQ")  # tcpi_bytes_acked and tcpi_bytes_received
 
 
 class NotTls(TransportError):
@@ -109,6 +111,14 @@ class TlsTransport:
 
     async def wait_readable(self) -> None:
         await sockets.wait_readable(self._socket)
+
+    def bytes_moved(self) -> int:
+        """What the peer has acknowledged and what it has sent, by the kernel's count. 0 once closed."""
+        try:
+            info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO_BYTES.size)
+            return sum(_TCP_INFO_BYTES.unpack(info))
+        except (OSError, struct.error):
+            return 0
 
     def close(self) -> None:
         sockets.close(self._socket)

@@ -1,0 +1,142 @@
+"""Shares of what is scarce: streams, memory and bandwidth."""
+
+import contextlib
+import mmap
+import threading
+import time
+from collections import deque
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import trio
+
+from storjfs.crypto.erasure import Bytes
+from storjfs.remote.storj.pacing import TokenBucket
+from storjfs.remote.storj.refusals import Stalled
+
+_MAPPED_SIZE = 1 << 20  # larger buffers are mapped by us, so that they can be reused and given back
+_UPLOAD_SHARE = 0.82  # of memory: three full segments of the default budget, and room for reads beside them
+
+
+@dataclass(eq=False)
+class _Claim:
+    amount: int
+    settled: trio.Event = field(default_factory=trio.Event)
+    error: Stalled | None = None
+
+
+class Budget:
+    """A semaphore with weights, served in order. A claim larger than the whole runs alone."""
+
+    def __init__(self, total: int) -> None:
+        self.total = total
+        self.used = 0
+        self._waiting: deque[_Claim] = deque()
+
+    @contextlib.asynccontextmanager
+    async def reserve(self, amount: int) -> AsyncIterator[None]:
+        claim = _Claim(min(amount, self.total))
+        self._waiting.append(claim)
+        self._grant()
+        try:
+            await claim.settled.wait()
+            if claim.error:
+                raise claim.error
+            yield
+        except Stalled as error:
+            while self._waiting:  # or each in turn would sit out a timeout of its own
+                waiter = self._waiting.popleft()
+                waiter.error = error
+                waiter.settled.set()
+            raise
+        finally:
+            if not claim.settled.is_set():
+                self._waiting.remove(claim)
+            elif not claim.error:
+                self.used -= claim.amount
+            self._grant()
+
+    def _grant(self) -> None:
+        while self._waiting and self.used + self._waiting[0].amount <= self.total:
+            claim = self._waiting.popleft()
+            self.used += claim.amount
+            claim.settled.set()
+
+
+class Memory:
+    """Buffers for content. Large ones are reused, since fresh pages cost more than the cipher does."""
+
+    def __init__(self, total: int) -> None:
+        self._all = Budget(total)
+        self._uploads = Budget(int(total * _UPLOAD_SHARE))
+        self._spare: list[tuple[Bytes, float]] = []  # with the time of their return, oldest first
+
+    @contextlib.asynccontextmanager
+    async def for_upload(self, size: int) -> AsyncIterator[Bytes]:
+        async with self._uploads.reserve(size), self.lease(size) as buffer:
+            yield buffer
+
+    @contextlib.asynccontextmanager
+    async def lease(self, size: int) -> AsyncIterator[Bytes]:
+        if size < _MAPPED_SIZE:
+            async with self._all.reserve(size):
+                yield np.empty(size, np.uint8)
+            return
+        size = -(-size // _MAPPED_SIZE) * _MAPPED_SIZE
+        async with self._all.reserve(size):
+            buffer = self._take(size)
+            try:
+                yield buffer
+            finally:
+                self._spare.append((buffer, trio.current_time()))
+
+    def release_idle(self, seconds: float) -> None:
+        self._spare = [entry for entry in self._spare if entry[1] > trio.current_time() - seconds]
+
+    def _take(self, size: int) -> Bytes:
+        for index, (buffer, _) in enumerate(self._spare):
+            if len(buffer) == size:
+                del self._spare[index]
+                return buffer
+        while self._spare and self._all.used + sum(len(each) for each, _ in self._spare) > self._all.total:
+            del self._spare[0]
+        mapping = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        with contextlib.suppress(OSError):
+            mapping.madvise(mmap.MADV_HUGEPAGE)
+        return np.frombuffer(mapping, np.uint8)
+
+
+class Rows:
+    """Cuts a buffer into equal rows, one for each piece under way. Hedges may take a few from the heap."""
+
+    def __init__(self, buffer: Bytes, length: int) -> None:
+        self._length = length
+        count = len(buffer) // length
+        self._free = list(buffer[: count * length].reshape(count, length)[::-1])
+
+    def take(self) -> Bytes:
+        return self._free.pop() if self._free else np.empty(self._length, np.uint8)
+
+    def give_back(self, row: Bytes) -> None:
+        self._free.append(row)
+
+
+class Bandwidth:
+    """The limit on one direction, for any thread."""
+
+    def __init__(self, rate: int | None) -> None:
+        self._rate = rate
+        self._bucket = TokenBucket(rate, rate / 4) if rate else None
+        self._lock = threading.Lock()
+
+    def step(self, most: int) -> int:
+        """How much one stream should move at a time, so that hundreds of them still flow evenly."""
+        return min(most, max(self._rate // 64, 4096)) if self._rate else most
+
+    def delay(self, size: int) -> float:
+        """The seconds to wait before moving `size` bytes."""
+        if self._bucket is None:
+            return 0
+        with self._lock:
+            return self._bucket.take(size, time.monotonic())

@@ -1,0 +1,194 @@
+"""Fetches a range of one segment from nodes, decodes it and decrypts it."""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+
+import numpy as np
+import trio
+
+from storjfs.crypto.content import BlockError, SegmentCipher
+from storjfs.crypto.erasure import Bytes, Interpolator, Scheme, find_corrupt
+from storjfs.crypto.errors import FormatError
+from storjfs.crypto.signing import PieceKey
+from storjfs.remote.base import Traffic
+from storjfs.remote.errors import Unavailable, Unreadable
+from storjfs.remote.storj.budget import Memory, Rows
+from storjfs.remote.storj.nodes import Nodes
+from storjfs.remote.storj.race import Attempt, Offer, Race
+from storjfs.remote.storj.refusals import is_transient
+from storjfs.wire.channel import PIECESTORE
+from storjfs.wire.chunks import split_download
+from storjfs.wire.errors import TransportError
+from storjfs.wire.pb import metainfo_pb2 as pb
+from storjfs.wire.pb.piecestore_pb2 import PieceDownloadRequest
+
+_CHUNK_SIZE = 256 * 1024
+_ORDER_SIZE = 16 << 20  # a node is paid for all that is ordered, even if we drop it
+_DECODE_SIZE = 1 << 20  # at a time, so that it stays in the CPU's cache
+_SMALL_RANGE = 128 * 1024  # quicker to decode than to hand to a thread
+_MAX_EMPTY_MESSAGES = 16
+_REFILLS = 2
+
+
+class SegmentDownload:
+    """Fills `out` with the plaintext from `offset` on. `ask_again(n)` gets new limits, for n nodes."""
+
+    def __init__(
+        self,
+        nodes: Nodes,
+        traffic: Traffic,
+        segment: pb.DownloadSegmentResponse,
+        cipher: SegmentCipher,
+        offset: int,
+        out: memoryview,
+        ask_again: Callable[[int], Awaitable[pb.DownloadSegmentResponse]],
+    ) -> None:
+        self._nodes = nodes
+        self._traffic = traffic
+        self._segment = segment
+        self._cipher = cipher
+        self._offset = offset
+        self._out = out
+        self._ask_again = ask_again
+        scheme = segment.redundancy_scheme
+        self._scheme = Scheme(scheme.min_req, scheme.total, scheme.erasure_share_size)
+        block = cipher.plain_block_size
+        self._blocks = range(offset // block, -(-(offset + len(out)) // block))
+        self._stripes = self._stripes_of(self._blocks)
+        self.piece_size = len(self._stripes) * self._scheme.share_size
+
+    async def run(self, memory: Memory) -> None:
+        required = self._scheme.required
+        async with memory.lease(required * self.piece_size) as buffer:
+            self._rows = Rows(buffer[: required * self.piece_size], self.piece_size)
+            offer = _offer(self._segment, range(self._scheme.total))
+            race = Race(self._nodes, self, offer, self._scheme.total, _REFILLS)
+            if not await race.run(lambda fetched: required - len(fetched)):
+                out_of_reach = [error for error in race.failures.values() if is_transient(error)]
+                counts = f"{len(race.finished)} of the {required} pieces needed"
+                if len(race.finished) + len(out_of_reach) >= required:
+                    raise Unavailable(f"only {counts} could be fetched: {out_of_reach[0]}")
+                raise Unreadable(f"the storage nodes hold only {counts}")
+            while True:
+                try:
+                    if len(self._out) <= _SMALL_RANGE:
+                        return self._decode(race.finished, self._blocks)
+                    return await trio.to_thread.run_sync(self._decode, race.finished, self._blocks)
+                except BlockError as error:
+                    await self._weed_out(race, range(error.block, error.block + 1))
+
+    async def _weed_out(self, race: Race[Bytes], damaged: range) -> None:
+        """Fetch spare pieces until they show which are corrupt, and drop those."""
+        while True:
+            before = len(race.finished)
+            wanted = before + max(2, before - self._scheme.required)
+            await race.run(lambda fetched: wanted - len(fetched))  # noqa: B023
+            corrupt = await trio.to_thread.run_sync(self._find_corrupt, race.finished, damaged)
+            if corrupt:
+                break
+            if corrupt is not None or len(race.finished) == before:
+                raise Unreadable(
+                    "the object's content is damaged, and too few sound pieces are left to mend it"
+                )
+        for number in corrupt:
+            race.disqualify(number)
+        await race.run(lambda fetched: self._scheme.required - len(fetched))
+
+    def _find_corrupt(self, pieces: Mapping[int, Bytes], damaged: range) -> set[int] | None:
+        columns = self._columns(self._stripes_of(damaged))
+        corrupt = find_corrupt(self._scheme.required, {n: piece[columns] for n, piece in pieces.items()})
+        if corrupt is not None or len(pieces) != self._scheme.required + 1:
+            return corrupt
+        # One spare piece is too few to outvote a bad one, but the cipher can tell when it is left out.
+        for suspect in pieces:
+            try:
+                self._decode({n: piece for n, piece in pieces.items() if n != suspect}, damaged)
+            except BlockError:
+                continue
+            return {suspect}
+        return None
+
+    def _decode(self, pieces: Mapping[int, Bytes], blocks: range) -> None:
+        scheme, cipher = self._scheme, self._cipher
+        known = sorted(pieces)[: scheme.required]
+        lost = [number for number in range(scheme.required) if number not in pieces]
+        interpolator = Interpolator(known, lost)
+        step = min(len(blocks), max(1, _DECODE_SIZE // cipher.block_size))
+        most_stripes = step * cipher.block_size // scheme.stripe_size + 2
+        rebuilt = np.empty((len(lost), most_stripes * scheme.share_size), np.uint8)
+        encrypted = np.empty(most_stripes * scheme.stripe_size, np.uint8)
+        plain = np.empty(step * cipher.plain_block_size, np.uint8).data
+        for first in blocks[::step]:
+            run = range(first, min(first + step, blocks.stop))
+            stripes = self._stripes_of(run)
+            columns = self._columns(stripes)
+            rows = {number: pieces[number][columns] for number in known}
+            targets = rebuilt[:, : len(stripes) * scheme.share_size]
+            interpolator.run(list(rows.values()), targets)
+            rows.update(zip(lost, targets, strict=True))
+            scheme.join(
+                [rows[n] for n in range(scheme.required)], encrypted[: len(stripes) * scheme.stripe_size]
+            )
+            skipped = first * cipher.block_size - stripes.start * scheme.stripe_size
+            cipher.decrypt_blocks(first, encrypted[skipped:][: len(run) * cipher.block_size].data, plain)
+            at = first * cipher.plain_block_size - self._offset  # of `plain` in the output
+            start, end = max(at, 0), min(at + len(run) * cipher.plain_block_size, len(self._out))
+            self._out[start:end] = plain[start - at : end - at]
+
+    def _stripes_of(self, blocks: range) -> range:
+        block, stripe = self._cipher.block_size, self._scheme.stripe_size
+        return range(blocks.start * block // stripe, -(-blocks.stop * block // stripe))
+
+    def _columns(self, stripes: range) -> slice:
+        """Where these stripes lie in what was fetched of each piece."""
+        start = (stripes.start - self._stripes.start) * self._scheme.share_size
+        return slice(start, start + len(stripes) * self._scheme.share_size)
+
+    async def more(self, offer: Offer, numbers: Sequence[int], short: int) -> Offer:
+        segment = await self._ask_again(self._scheme.total)
+        try:
+            return _offer(segment, numbers)
+        except FormatError as error:
+            raise Unavailable(f"the satellite's answer is unusable: {error}") from None
+
+    async def transfer(self, attempt: Attempt) -> Bytes:
+        row = self._rows.take()
+        try:
+            await self._fetch(attempt, row.data)
+        except BaseException:
+            self._rows.give_back(row)
+            raise
+        return row
+
+    async def _fetch(self, attempt: Attempt, piece: memoryview) -> None:
+        start, step = self._stripes.start * self._scheme.share_size, self._nodes.bandwidth.step(_ORDER_SIZE)
+        span = PieceDownloadRequest.Chunk(offset=start, chunk_size=len(piece))
+        request = PieceDownloadRequest(limit=attempt.limit, chunk=span, maximum_chunk_size=_CHUNK_SIZE)
+        ordered = received = empty_messages = 0
+        async with self._nodes.pool.stream(attempt.address, PIECESTORE + "Download") as stream:
+            attempt.connected(stream)
+            while received < len(piece):
+                if ordered < len(piece) and ordered - received <= step // 2:
+                    amount = min(step, len(piece) - ordered)
+                    await attempt.pause(self._nodes.bandwidth.delay(amount))
+                    ordered += amount
+                    request.order.CopyFrom(attempt.order(ordered))
+                    await stream.send(request.SerializeToString())
+                    request.Clear()
+                message = await stream.receive()
+                if message is None or empty_messages > _MAX_EMPTY_MESSAGES:
+                    raise TransportError("the node ended a piece early")
+                chunk = split_download(message)
+                if chunk is None or not (size := len(chunk.data)):
+                    empty_messages += 1
+                    continue
+                if chunk.offset != start + received or received + size > len(piece):
+                    raise TransportError("the node sent bytes that were not asked for")
+                piece[received : received + size] = chunk.data
+                received += size
+                self._traffic.bytes_fetched += size
+
+
+def _offer(segment: pb.DownloadSegmentResponse, numbers: Sequence[int]) -> Offer:
+    limits = segment.addressed_limits
+    usable = {n: limits[n] for n in numbers if n < len(limits) and limits[n].HasField("limit")}
+    return Offer(usable, PieceKey.parse(segment.private_key))

@@ -1,0 +1,281 @@
+"""Storing objects: whole, or as a multipart upload."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import trio
+from cachetools import LRUCache
+from google.protobuf.message import Message
+
+from storjfs.crypto.ciphers import WrappedKey, random_key
+from storjfs.crypto.content import SegmentCipher
+from storjfs.crypto.metadata import SealedMetadata
+from storjfs.crypto.paths import PathKey
+from storjfs.remote.base import Metadata, ObjectInfo, PendingUpload, Source
+from storjfs.remote.errors import (
+    ObjectNotFound,
+    PermissionDenied,
+    Rejected,
+    RemoteError,
+    Unavailable,
+    Unreadable,
+    UploadNotFound,
+)
+from storjfs.remote.storj import records
+from storjfs.remote.storj.budget import Memory
+from storjfs.remote.storj.catalog import Catalog
+from storjfs.remote.storj.nodes import Nodes
+from storjfs.remote.storj.options import MAX_INLINE_SIZE, MAX_PAGE_ITEMS, MAX_PARTS, MIN_PART_SIZE
+from storjfs.remote.storj.reads import ENCRYPTION
+from storjfs.remote.storj.satellite import Satellite
+from storjfs.remote.storj.segment_upload import SegmentUpload, buffer_size
+from storjfs.wire.pb import metainfo_pb2 as pb
+
+_PART_SEGMENTS = 16
+_ABORT_SECONDS = 3
+_UPLOADS_REMEMBERED = 4096
+_MAX_PENDING_PAGES = 100
+_GONE = "the upload has expired, or was committed or aborted"
+
+
+class Writer:
+    """An upload's ID is the nonce of the metadata that it was begun with.
+
+    The satellite's stream ID would not do: it differs from one answer to the next, it is lost with a failed
+    batch, and it still commits after an abort.
+    """
+
+    def __init__(
+        self, satellite: Satellite, catalog: Catalog, nodes: Nodes, memory: Memory, segment_size: int
+    ) -> None:
+        self._satellite = satellite
+        self._catalog = catalog
+        self._names = catalog.names
+        self._nodes = nodes
+        self._memory = memory
+        self._segment_size = segment_size
+        self._part_segments = max(_PART_SEGMENTS, -(-MIN_PART_SIZE // segment_size))
+        self._stream_ids: LRUCache[tuple[bytes, str], bytes] = LRUCache(_UPLOADS_REMEMBERED)
+        self.max_segments = MAX_PARTS * self._part_segments
+
+    async def put(self, key: bytes, source: Source, metadata: Metadata, replaces: str | None) -> ObjectInfo:
+        self._check_size(source)
+        place = self._names.writable(key)
+        sealed = records.seal_pairs(place, metadata)
+        put = self._put_inline if source.size <= MAX_INLINE_SIZE else self._put_remote
+        return self._catalog.sighted(key, place, await put(place, source, sealed, replaces))
+
+    async def _put_inline(
+        self, place: PathKey, source: Source, sealed: SealedMetadata, replaces: str | None
+    ) -> pb.Object:
+        async def recover() -> pb.CommitObjectResponse | None:
+            committed = await self._committed(place, sealed)
+            if committed is None:
+                await self._abort_begun(place, sealed)
+            return committed
+
+        segment = await self._inline_segment(place, b"", pb.SegmentPosition(), source)
+        requests = [self._begin_request(place, sealed), segment, _commit_request(b"", sealed, replaces)]
+        record: pb.Object = (await self._satellite.run(requests, shared=True, recover=recover))[-1].object
+        return record
+
+    async def _put_remote(
+        self, place: PathKey, source: Source, sealed: SealedMetadata, replaces: str | None
+    ) -> pb.Object:
+        cipher = SegmentCipher(random_key(), 0, 0)
+        size = cipher.encrypted_size(source.size)
+        begin = [
+            self._begin_request(place, sealed),
+            pb.BeginSegmentRequest(position=pb.SegmentPosition(), max_order_limit=size),
+        ]
+        stream_id = b""
+        try:
+            # Memory comes first, since order limits would age while we waited for it.
+            async with self._memory.for_upload(buffer_size(size)) as buffer:
+                begun, segment = await self._satellite.run(
+                    begin, shared=True, recover=lambda: self._abort_begun(place, sealed)
+                )
+                stream_id = begun.stream_id
+                stored = await SegmentUpload(self._satellite, self._nodes, segment).send(
+                    cipher, source, buffer
+                )
+            commit = [_with_key(stored, cipher, place), _commit_request(stream_id, sealed, replaces)]
+            responses = await self._satellite.run(
+                commit, shared=True, recover=lambda: self._committed(place, sealed)
+            )
+        except BaseException as error:
+            if stream_id and self._satellite.traffic.online:
+                with trio.move_on_after(_ABORT_SECONDS, shield=True), contextlib.suppress(RemoteError):
+                    await self._abort(place, stream_id)
+            if isinstance(error, ObjectNotFound) and error.__cause__:
+                raise Unavailable("the upload was aborted by another client, and must be repeated") from error
+            raise
+        record: pb.Object = responses[-1].object
+        return record
+
+    async def begin_upload(self, key: bytes, metadata: Metadata) -> str:
+        place = self._names.writable(key)
+        sealed = records.seal_pairs(place, metadata)
+        request = self._begin_request(place, sealed)
+        begun = await self._satellite.call(
+            request, pb.BeginObjectResponse, shared=True, recover=lambda: self._abort_begun(place, sealed)
+        )
+        upload_id = sealed.key.nonce.hex()
+        self._stream_ids[key, upload_id] = begun.stream_id
+        return upload_id
+
+    async def put_segment(self, key: bytes, upload_id: str, index: int, source: Source) -> None:
+        self._check_size(source)
+        place, position = self._names.locate(key), self.position(index)
+        stream_id = await self.stream_id(key, upload_id)
+        if source.size <= MAX_INLINE_SIZE:
+            request = await self._inline_segment(place, stream_id, position, source)
+            with as_upload():
+                await self._satellite.call(request, pb.MakeInlineSegmentResponse, shared=True)
+            return
+        cipher = SegmentCipher(random_key(), position.part_number, position.index)
+        size = cipher.encrypted_size(source.size)
+        async with self._memory.for_upload(buffer_size(size)) as buffer:
+            begin = pb.BeginSegmentRequest(stream_id=stream_id, position=position, max_order_limit=size)
+            with as_upload():
+                begun = await self._satellite.call(begin, pb.BeginSegmentResponse, shared=True)
+            stored = await SegmentUpload(self._satellite, self._nodes, begun).send(cipher, source, buffer)
+        with as_upload():
+            await self._satellite.call(
+                _with_key(stored, cipher, place), pb.CommitSegmentResponse, shared=True
+            )
+
+    async def commit_upload(
+        self, key: bytes, upload_id: str, metadata: Metadata, replaces: str | None
+    ) -> ObjectInfo:
+        place = self._names.locate(key)
+        sealed = records.seal_pairs(place, metadata)
+        request = _commit_request(await self.stream_id(key, upload_id), sealed, replaces)
+        with as_upload():
+            committed = await self._satellite.call(
+                request, pb.CommitObjectResponse, shared=True, recover=lambda: self._committed(place, sealed)
+            )
+        self._stream_ids.pop((key, upload_id), None)
+        return self._catalog.sighted(key, place, committed.object)
+
+    async def abort_upload(self, key: bytes, upload_id: str) -> None:
+        with contextlib.suppress(UploadNotFound):
+            stream_id = await self.stream_id(key, upload_id)
+            try:
+                await self._abort(self._names.locate(key), stream_id)
+            finally:
+                self._stream_ids.pop((key, upload_id), None)
+
+    async def pending_uploads(self, key: bytes) -> Sequence[PendingUpload]:
+        place = self._names.locate(key)
+        uploads = []
+        for item in await self._pending(place):
+            with contextlib.suppress(Unreadable):
+                uploads.append(PendingUpload(_upload_id(item), records.open_metadata(place, item)[0].pairs))
+        return uploads
+
+    async def stream_id(self, key: bytes, upload_id: str) -> bytes:
+        if (key, upload_id) not in self._stream_ids:
+            pending = {_upload_id(item): item for item in await self._pending(self._names.locate(key))}
+            if upload_id not in pending:
+                raise UploadNotFound(_GONE)
+            self._stream_ids[key, upload_id] = pending[upload_id].stream_id
+        return self._stream_ids[key, upload_id]
+
+    def position(self, index: int) -> pb.SegmentPosition:
+        if not 0 <= index < self.max_segments:
+            raise Rejected(f"an object can have at most {self.max_segments} segments")
+        part, within = divmod(index, self._part_segments)
+        return pb.SegmentPosition(part_number=part + 1, index=within)  # S3 clients count parts from 1
+
+    def _check_size(self, source: Source) -> None:
+        if source.size > self._segment_size:
+            raise Rejected(f"{source.size} bytes do not fit in one segment of {self._segment_size}")
+
+    def _begin_request(self, place: PathKey, sealed: SealedMetadata) -> pb.BeginObjectRequest:
+        return pb.BeginObjectRequest(
+            bucket=self._names.bucket,
+            encrypted_object_key=place.encrypted_path,
+            encryption_parameters=ENCRYPTION,
+            **records.metadata_fields(sealed),
+        )
+
+    async def _inline_segment(
+        self, place: PathKey, stream_id: bytes, position: pb.SegmentPosition, source: Source
+    ) -> pb.MakeInlineSegmentRequest:
+        plain = bytearray(source.size)
+        if plain:
+            await trio.to_thread.run_sync(source.read_into, 0, memoryview(plain))
+        cipher = SegmentCipher(random_key(), position.part_number, position.index)
+        wrapped = WrappedKey.wrap(cipher.key, place.content_key)
+        encrypted = cipher.encrypt_inline(bytes(plain))
+        await trio.sleep(self._nodes.bandwidth.delay(size := len(encrypted)))
+        self._satellite.traffic.bytes_sent += size
+        return pb.MakeInlineSegmentRequest(
+            stream_id=stream_id,
+            position=position,
+            encrypted_key=wrapped.encrypted,
+            encrypted_key_nonce=wrapped.nonce,
+            encrypted_inline_data=encrypted,
+            plain_size=len(plain),
+        )
+
+    async def _committed(self, place: PathKey, sealed: SealedMetadata) -> pb.CommitObjectResponse | None:
+        record = await self._catalog.written_with(place, sealed.key)
+        return None if record is None else pb.CommitObjectResponse(object=record)
+
+    async def _abort_begun(self, place: PathKey, sealed: SealedMetadata) -> None:
+        """Clear away an upload whose stream ID was lost. Without the right to, leave it to expire."""
+        with contextlib.suppress(PermissionDenied):
+            for item in await self._pending(place):
+                if item.encrypted_metadata_nonce == sealed.key.nonce:
+                    await self._abort(place, item.stream_id)
+
+    async def _abort(self, place: PathKey, stream_id: bytes) -> None:
+        request = pb.BeginDeleteObjectRequest(
+            bucket=self._names.bucket,
+            encrypted_object_key=place.encrypted_path,
+            status=pb.Object.UPLOADING,
+            stream_id=stream_id,
+        )
+        with contextlib.suppress(ObjectNotFound):
+            await self._satellite.call(request, pb.BeginDeleteObjectResponse)
+
+    async def _pending(self, place: PathKey) -> list[pb.ObjectListItem]:
+        request = pb.ListPendingObjectStreamsRequest(
+            bucket=self._names.bucket, encrypted_object_key=place.encrypted_path, limit=MAX_PAGE_ITEMS // 4
+        )
+        items: list[pb.ObjectListItem] = []
+        for _ in range(_MAX_PENDING_PAGES):
+            page = await self._satellite.call(request, pb.ListPendingObjectStreamsResponse)
+            items += page.items
+            if not page.more or not page.items:
+                break
+            request.stream_id_cursor = items[-1].stream_id
+        return items
+
+
+@contextlib.contextmanager
+def as_upload() -> Iterator[None]:
+    """To the satellite, a pending upload is an object like any other."""
+    try:
+        yield
+    except ObjectNotFound as error:
+        raise UploadNotFound(_GONE) from error
+
+
+def _upload_id(item: pb.ObjectListItem) -> str:
+    nonce = item.encrypted_metadata_nonce
+    return nonce.hex() if any(nonce) else records.version_of(item)  # other clients begin without metadata
+
+
+def _commit_request(stream_id: bytes, sealed: SealedMetadata, replaces: str | None) -> pb.CommitObjectRequest:
+    return pb.CommitObjectRequest(
+        stream_id=stream_id, if_none_match=records.if_none_match(replaces), **records.metadata_fields(sealed)
+    )
+
+
+def _with_key(request: pb.CommitSegmentRequest, cipher: SegmentCipher, place: PathKey) -> Message:
+    wrapped = WrappedKey.wrap(cipher.key, place.content_key)
+    request.encrypted_key, request.encrypted_key_nonce = wrapped.encrypted, wrapped.nonce
+    return request
