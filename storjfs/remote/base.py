@@ -28,7 +28,10 @@ class ObjectInfo:
 
 @dataclass(frozen=True, slots=True)
 class Page:
-    """Part of a listing, in no useful order. It may be empty and still have a cursor."""
+    """Part of a listing. It may be empty and still have a cursor.
+
+    The order is not that of names, but the keys under one folder are adjacent, also across pages.
+    """
 
     objects: Sequence[ObjectInfo]
     prefixes: Sequence[bytes]  # whole keys that end in "/"

@@ -1,0 +1,143 @@
+"""Listings on disk, for browsing after a restart with no network. Losing them costs nothing else."""
+
+import contextlib
+import logging
+import sqlite3
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Self
+
+from storjfs.cache.sealing import Damaged, StateKeys, info_from_json, info_to_json, raw, text
+from storjfs.remote.base import ObjectInfo
+
+log = logging.getLogger(__name__)
+
+_SETUP = """
+PRAGMA locking_mode = EXCLUSIVE;
+PRAGMA auto_vacuum = INCREMENTAL;
+PRAGMA journal_mode = WAL;
+PRAGMA synchronous = OFF;
+PRAGMA wal_autocheckpoint = 256;
+PRAGMA journal_size_limit = 1048576;
+CREATE TABLE IF NOT EXISTS entries (
+    folder BLOB, slot BLOB, stamp INTEGER, body BLOB, PRIMARY KEY (folder, slot)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS complete (folder BLOB PRIMARY KEY, stamp INTEGER) WITHOUT ROWID;
+"""
+
+Row = tuple[bytes, ObjectInfo | None]  # a slot, and its object unless it is a folder
+
+
+def database_bytes(path: Path) -> int:
+    """The size of an SQLite database with its write-ahead log."""
+    total = 0
+    for part in (path, path.with_name(path.name + "-wal")):
+        with contextlib.suppress(FileNotFoundError):
+            total += part.stat().st_size
+    return total
+
+
+class ListingStore:
+    def __init__(self, path: Path, keys: StateKeys, limit: int) -> None:
+        self._path = path
+        self._keys = keys
+        self._sealer = keys.sealer(b"listings")
+        self._limit = limit
+        self._db: sqlite3.Connection | None = None
+        self._connect()
+        if self._db is None:
+            self._connect()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._db:
+            self._db.close()
+
+    @property
+    def size(self) -> int:
+        return database_bytes(self._path)
+
+    def _connect(self) -> None:
+        try:
+            self._db = sqlite3.connect(self._path)
+            self._db.executescript(_SETUP)
+        except sqlite3.Error as error:
+            self._give_up(error)
+
+    def _give_up(self, error: Exception) -> None:
+        """A copy that has missed a change would show a false tree, so none is kept until the next mount."""
+        log.warning("dropped the saved folder listings: %s", error)
+        if self._db:
+            self._db.close()
+        self._db = None
+        for suffix in ("", "-wal"):
+            self._path.with_name(self._path.name + suffix).unlink(missing_ok=True)
+
+    @contextlib.contextmanager
+    def _transaction(self, db: sqlite3.Connection) -> Iterator[None]:
+        try:
+            with db:
+                yield
+        except (sqlite3.Error, Damaged) as error:
+            self._give_up(error)
+
+    def update(self, prefix: bytes, present: Sequence[Row], absent: Iterable[bytes] = ()) -> None:
+        if not (db := self._db):
+            return
+        folder, stamp = self._keys.blind(prefix), time.time_ns()
+        rows = [
+            (
+                folder,
+                self._keys.blind(prefix + slot),
+                stamp,
+                self._sealer.seal_json([text(slot), info and info_to_json(info)], folder),
+            )
+            for slot, info in present
+        ]
+        with self._transaction(db):
+            db.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?, ?, ?)", rows)
+            db.executemany(
+                "DELETE FROM entries WHERE folder = ? AND slot = ?",
+                [(folder, self._keys.blind(prefix + slot)) for slot in absent],
+            )
+
+    def finish(self, prefix: bytes, drop_before: int = 0) -> None:
+        """Mark a folder as complete, without the rows that were last written before that time."""
+        if not (db := self._db):
+            return
+        folder = self._keys.blind(prefix)
+        with self._transaction(db):
+            if drop_before:
+                db.execute("DELETE FROM entries WHERE folder = ? AND stamp < ?", (folder, drop_before))
+            db.execute("INSERT OR REPLACE INTO complete VALUES (?, ?)", (folder, time.time_ns()))
+
+    def has(self, prefix: bytes) -> bool:
+        if db := self._db:
+            with self._transaction(db):
+                query = "SELECT 1 FROM complete WHERE folder = ?"
+                return db.execute(query, (self._keys.blind(prefix),)).fetchone() is not None
+        return False
+
+    def load(self, prefix: bytes) -> list[Row] | None:
+        if self.has(prefix) and (db := self._db):
+            folder = self._keys.blind(prefix)
+            with self._transaction(db):
+                bodies = db.execute("SELECT body FROM entries WHERE folder = ?", (folder,))
+                opened = (self._sealer.open_json(body, folder) for (body,) in bodies)
+                return [(raw(slot), info and info_from_json(info)) for slot, info in opened]
+        return None
+
+    def trim(self) -> bool:
+        """Past the limit, drop the half of the folders that was listed longest ago. Says whether it did."""
+        if not (db := self._db) or self.size <= self._limit:
+            return False
+        with self._transaction(db):
+            db.execute(
+                "DELETE FROM complete WHERE folder IN"
+                " (SELECT folder FROM complete ORDER BY stamp LIMIT (SELECT count(*) / 2 + 1 FROM complete))"
+            )
+            db.execute("DELETE FROM entries WHERE folder NOT IN (SELECT folder FROM complete)")
+            db.executescript("PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE);")
+        return True

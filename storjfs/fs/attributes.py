@@ -1,0 +1,190 @@
+"""POSIX attributes in an object's metadata. Other keys are kept; a malformed value counts as absent."""
+
+import base64
+import binascii
+import errno
+import os
+import re
+import stat
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode
+
+from storjfs.fs.errors import refusal
+from storjfs.remote.base import Metadata
+
+MTIME = "rclone:mtime"
+ATIME = "storjfs:atime"
+CTIME = "storjfs:ctime"
+MODE = "storjfs:mode"
+UID = "storjfs:uid"
+GID = "storjfs:gid"
+TYPE = "storjfs:type"
+RDEV = "storjfs:rdev"
+XATTR = "storjfs:xattr:"
+TAGS = "s3:tags"
+
+FILE_MODE = 0o644
+FOLDER_MODE = 0o755
+_TYPES = {
+    "symlink": stat.S_IFLNK,
+    "fifo": stat.S_IFIFO,
+    "socket": stat.S_IFSOCK,
+    "char": stat.S_IFCHR,
+    "block": stat.S_IFBLK,
+}
+_TYPE_NAMES = {bits: name for name, bits in _TYPES.items()}
+_USER = b"user."
+_TAG = b"user.tag."
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_SECOND = timedelta(seconds=1)
+_TIME_LIMIT = 2**63 - 1  # in nanoseconds either way: the years 1678 to 2262
+_RFC3339 = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?:\.(\d+))?(Z|[+-]\d\d:\d\d)", re.ASCII)
+
+# What chmod, chown and utimens can add, so that extended attributes never leave too little room for them.
+LARGEST = {
+    MTIME: "x" * 30,
+    **dict.fromkeys((ATIME, CTIME), "x" * 20),
+    **dict.fromkeys((UID, GID), "x" * 10),
+    MODE: "7777",
+}
+
+
+class Owner(NamedTuple):
+    uid: int
+    gid: int
+
+    @classmethod
+    def of_process(cls) -> "Owner":
+        return cls(os.getuid(), os.getgid())
+
+
+class Stat(NamedTuple):
+    mode: int
+    uid: int
+    gid: int
+    rdev: int
+    atime_ns: int
+    mtime_ns: int
+    ctime_ns: int
+
+
+@dataclass(frozen=True, slots=True)
+class Changes:
+    mode: int | None = None
+    uid: int | None = None
+    gid: int | None = None
+    size: int | None = None
+    atime_ns: int | None = None
+    mtime_ns: int | None = None
+    ctime_ns: int | None = None
+
+
+def _clamped(time_ns: int) -> int:
+    return max(-_TIME_LIMIT, min(time_ns, _TIME_LIMIT))
+
+
+def format_time(time_ns: int) -> str:
+    seconds, nanos = divmod(_clamped(time_ns), 10**9)
+    fraction = f".{nanos:09}".rstrip("0") if nanos else ""
+    return f"{(_EPOCH + seconds * _SECOND).isoformat()[:19]}{fraction}Z"
+
+
+def parse_time(text: str) -> int | None:
+    if not (match := _RFC3339.fullmatch(text)):
+        return None
+    try:
+        seconds = (datetime.fromisoformat(match[1] + match[3]) - _EPOCH) // _SECOND
+    except ValueError:
+        return None
+    return _clamped(seconds * 10**9 + int((match[2] or "")[:9].ljust(9, "0")))
+
+
+def _number(metadata: Metadata, key: str, default: int, valid: range, base: int = 10) -> int:
+    if (text := metadata.get(key)) is None:
+        return default
+    try:
+        number = int(text, base)
+    except ValueError:
+        return default
+    return number if number in valid else default
+
+
+_IDS = range(2**32 - 1)
+_TIMES = range(-_TIME_LIMIT, _TIME_LIMIT + 1)
+_MODES = range(0o10000)
+
+
+def decode(metadata: Metadata, mounter: Owner, default_ns: int, *, folder: bool) -> Stat:
+    kind = stat.S_IFDIR if folder else _TYPES.get(metadata.get(TYPE, ""), stat.S_IFREG)
+    mtime_ns = parse_time(metadata[MTIME]) if MTIME in metadata else None
+    return Stat(
+        kind | _number(metadata, MODE, FOLDER_MODE if folder else FILE_MODE, _MODES, 8),
+        _number(metadata, UID, mounter.uid, _IDS),
+        _number(metadata, GID, mounter.gid, _IDS),
+        _number(metadata, RDEV, 0, _IDS),
+        _number(metadata, ATIME, default_ns, _TIMES),
+        default_ns if mtime_ns is None else mtime_ns,
+        _number(metadata, CTIME, default_ns, _TIMES),
+    )
+
+
+def applied(metadata: Metadata, changes: Changes, mounter: Owner, *, folder: bool) -> dict[str, str]:
+    """What is the default is not stored, so that a bucket can move between users and machines."""
+    result = dict(metadata)
+
+    def put(key: str, value: int | None, default: int | None, form: str = "d") -> None:
+        if value is not None and value == default:
+            result.pop(key, None)
+        elif value is not None:
+            result[key] = format(value, form)
+
+    mode = None if changes.mode is None else stat.S_IMODE(changes.mode)
+    put(MODE, mode, FOLDER_MODE if folder else FILE_MODE, "o")
+    put(UID, changes.uid, mounter.uid)
+    put(GID, changes.gid, mounter.gid)
+    for key, time_ns in ((ATIME, changes.atime_ns), (CTIME, changes.ctime_ns)):
+        put(key, time_ns and _clamped(time_ns), None)
+    if changes.mtime_ns is not None:
+        result[MTIME] = format_time(changes.mtime_ns)
+    return result
+
+
+def of_type(mode: int, rdev: int) -> dict[str, str]:
+    name = _TYPE_NAMES.get(stat.S_IFMT(mode))
+    return ({TYPE: name} if name else {}) | ({RDEV: str(rdev)} if name and rdev else {})
+
+
+def _tags(metadata: Metadata) -> dict[str, str]:
+    return dict(parse_qsl(metadata.get(TAGS, ""), keep_blank_values=True))
+
+
+def xattrs(metadata: Metadata) -> dict[bytes, bytes]:
+    found = {_TAG + name.encode(): value.encode() for name, value in _tags(metadata).items()}
+    for key, value in metadata.items():
+        if key.startswith(XATTR):
+            try:
+                found[_USER + unquote_to_bytes(key[len(XATTR) :])] = base64.b64decode(value, validate=True)
+            except (binascii.Error, ValueError):
+                continue
+    return {name: value for name, value in found.items() if b"\0" not in name and len(name) <= 255}
+
+
+def with_xattr(metadata: Metadata, name: bytes, value: bytes | None) -> dict[str, str]:
+    """Set an extended attribute, or with None remove it."""
+    if not name.startswith(_USER):
+        raise refusal(errno.ENOTSUP)
+    if value is None and name not in xattrs(metadata):
+        raise refusal(errno.ENODATA)
+    key = XATTR + quote(name[len(_USER) :], safe="")
+    text = None if value is None else base64.b64encode(value).decode()
+    if name.startswith(_TAG) and name != _TAG:
+        try:
+            tags = _tags(metadata) | {name[len(_TAG) :].decode(): None if value is None else value.decode()}
+        except UnicodeDecodeError:
+            raise refusal(errno.EINVAL, "a tag must be UTF-8") from None
+        key, text = TAGS, urlencode(sorted(item for item in tags.items() if item[1] is not None)) or None
+    result = {k: v for k, v in metadata.items() if k != key}
+    return result if text is None else result | {key: text}

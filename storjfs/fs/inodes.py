@@ -1,0 +1,173 @@
+"""The nodes that the kernel knows by number, and what it is told about them."""
+
+import errno
+import itertools
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple
+
+import trio
+
+from storjfs.fs import attributes, names
+from storjfs.fs.attributes import Owner, Stat
+from storjfs.fs.errors import refusal
+from storjfs.remote.base import Metadata
+from storjfs.writeback.nodes import PLACEHOLDER, File, Folder, Node
+from storjfs.writeback.tree import Tree
+
+ROOT_INODE = 1
+MAX_DENIED = 1024  # absent names that the kernel may remember for one folder
+MAX_COUNTED_SUBFOLDERS = 256
+
+
+class Entry(NamedTuple):
+    inode: int  # 0: there is no such name
+    stat: Stat | None
+    size: int
+    links: int
+    name_seconds: float  # how long the kernel may rely on the name, and on the rest
+    stat_seconds: float
+
+
+class Outdated(NamedTuple):
+    inode: int
+    name: bytes | None  # an entry of that folder, or None for the inode's attributes
+
+
+Invalidate = Callable[[Sequence[Outdated]], Awaitable[None]]
+
+
+class Inodes:
+    def __init__(self, tree: Tree) -> None:
+        self.mounter = Owner.of_process()
+        self._tree = tree
+        self._listings = tree.listings
+        self._mounted_ns = time.time_ns()
+        self._numbers = itertools.count(ROOT_INODE + 1)
+        self._nodes: dict[int, Node] = {ROOT_INODE: tree.root}
+        self._lookups: dict[int, int] = {}
+        self._invalidate: Invalidate | None = None
+        tree.root.inode = ROOT_INODE
+
+    def __len__(self) -> int:
+        return len(self._nodes)
+
+    def node(self, inode: int) -> Node:
+        """On ESTALE the kernel looks the path up again."""
+        node = self._nodes.get(inode)
+        if node is None or (node.inode != inode and not (isinstance(node, File) and node.handles)):
+            raise refusal(errno.ESTALE)
+        return node
+
+    def current(self, inode: int) -> Node:
+        """A node that is about to be opened or changed, unless we know of a newer object in its place."""
+        node = self.node(inode)
+        if isinstance(node, File):
+            if node.parent and not node.id:
+                self._tree.prune(self._tree.child(node.parent, node.slot) or node)
+            if node.stale or node.inode != inode:
+                raise refusal(errno.ESTALE)
+        return node
+
+    def folder(self, inode: int) -> Folder:
+        node = self.node(inode)
+        if not isinstance(node, Folder):
+            raise refusal(errno.ENOTDIR)
+        return node
+
+    def remember(self, node: Node) -> None:
+        """The kernel was given the node's entry once more."""
+        if node.inode not in self._nodes:
+            self._nodes[node.inode] = node
+            node.uses += 1
+        self._lookups[node.inode] = self._lookups.get(node.inode, 0) + 1
+
+    def forget(self, inode: int, count: int) -> None:
+        if inode not in self._lookups:
+            return
+        self._lookups[inode] -= count
+        if self._lookups[inode] <= 0:
+            del self._lookups[inode]
+            node = self._nodes.pop(inode)
+            node.uses -= 1
+            self._tree.prune(node)
+
+    def metadata(self, node: Node) -> Metadata:
+        if isinstance(node, File):
+            return node.metadata
+        assert isinstance(node, Folder)
+        found = self._tree.marker_of(node)
+        return found[1] if found else {}
+
+    def stat(self, node: Node) -> Stat:
+        if isinstance(node, File):
+            created_ns = node.base.created_ns if node.base else self._mounted_ns
+            stat = attributes.decode(node.metadata, self.mounter, created_ns, folder=False)
+        else:
+            assert isinstance(node, Folder)
+            stat = attributes.decode(
+                self.metadata(node), self.mounter, node.born_ns or self._mounted_ns, folder=True
+            )
+            if node.modified_ns:
+                stat = stat._replace(mtime_ns=node.modified_ns)
+        return stat._replace(ctime_ns=node.changed_ns) if node.changed_ns else stat
+
+    def entry(self, node: Node) -> Entry:
+        node.inode = node.inode or next(self._numbers)
+        seconds = self._seconds(node.parent, node.slot) if node.parent else 0
+        if isinstance(node, File):
+            return Entry(node.inode, self.stat(node), node.size, int(bool(node.parent)), seconds, seconds)
+        assert isinstance(node, Folder)
+        listing = self._tree.listing_of(node)
+        subfolders = len(node.tracked_folders) + (len(listing.folders) if listing else 0)
+        if node.stale:
+            links = 0
+        elif (listing and not listing.whole) or subfolders > MAX_COUNTED_SUBFOLDERS:
+            links = 1  # tells `find` not to count on it
+        else:
+            links = 2 + self._tree.subfolder_count(node, listing)
+        return Entry(node.inode, self.stat(node), 4096, links, seconds, self._seconds(node, PLACEHOLDER))
+
+    def absence(self, folder: Folder, name: bytes) -> Entry:
+        """Noted, so that `storjfs refresh` can take it back."""
+        now, component = trio.current_time(), names.component_for(name)
+        seconds = min(self._seconds(folder, component), self._seconds(folder, component + b"/"))
+        if len(folder.denied) >= MAX_DENIED and next(iter(folder.denied.values())) < now:
+            folder.denied = {known: until for known, until in folder.denied.items() if until >= now}
+        if len(folder.denied) >= MAX_DENIED:
+            seconds = 0
+        elif seconds:
+            folder.denied[name] = now + seconds
+        return Entry(0, None, 0, 0, seconds, 0)
+
+    def _seconds(self, folder: Folder, slot: bytes) -> float:
+        listing = self._tree.listing_of(folder)
+        if listing is None or ((node := folder.children.get(slot)) and node.id):
+            return self._listings.cache_time
+        return self._listings.seconds_left(listing, slot)
+
+    async def invalidate(self, outdated: Sequence[Outdated]) -> None:
+        """Never call this from a handler."""
+        if outdated and self._invalidate:
+            await self._invalidate(outdated)
+
+    async def flush_invalidations(self) -> None:
+        entries, self._tree.outdated = self._tree.outdated, []
+        await self.invalidate(
+            [
+                Outdated(folder.inode, names.name_of(slot.removesuffix(b"/")))
+                for folder, slot in entries
+                if folder.inode
+            ]
+        )
+
+    async def send_invalidations(self, invalidate: Invalidate) -> None:
+        """For as long as there is a mount."""
+        self._invalidate = invalidate
+        try:
+            while True:
+                more = self._tree.has_outdated.next()
+                await self.flush_invalidations()
+                await more.wait()
+        finally:
+            self._invalidate = None
