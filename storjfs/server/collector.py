@@ -1,0 +1,146 @@
+"""Frees what nothing needs any more.
+
+A piece is garbage when no segment names it. Names of objects play no part, so a move cannot confuse the
+collector, and a copy keeps its original's pieces alive by naming them too. The verdict is reached without an
+await, and from then on a commit cannot claim the piece.
+"""
+
+import itertools
+import logging
+import os
+from collections.abc import Iterable
+
+import trio
+
+from storjfs.server import clock, limits
+from storjfs.server.database import Database
+from storjfs.server.objects import PENDING, Objects
+from storjfs.server.pieces import Piece, PieceStore, unpack_slots
+from storjfs.server.segments import Segments
+
+log = logging.getLogger(__name__)
+
+# Lets downloads that have begun reach the nodes, and clients start the later phases of a deletion.
+DELETION_GRACE = 10 * clock.SECOND
+
+_ROUND_SECONDS = 5
+_FIRST_SCAN_SECONDS, _SCAN_SECONDS = 60, 24 * 3600
+_STEP = 200  # rows in one transaction, so that calls are served in between
+
+
+class Collector:
+    def __init__(self, database: Database, objects: Objects, segments: Segments, store: PieceStore) -> None:
+        self._database = database
+        self._objects = objects
+        self._segments = segments
+        self._store = store
+        self._removing = trio.Lock()
+
+    async def run(self) -> None:
+        next_scan = trio.current_time() + _FIRST_SCAN_SECONDS
+        while True:
+            await trio.sleep(_ROUND_SECONDS)
+            try:
+                if trio.current_time() >= next_scan:
+                    next_scan = trio.current_time() + _SCAN_SECONDS
+                    await self.scan()
+                await self.collect()
+            except Exception:
+                log.exception("cleaning up failed, and will be tried again")
+
+    async def collect(self, grace: int = DELETION_GRACE) -> None:
+        await self.expire_uploads(clock.now() - limits.IDLE_UPLOAD_LIFETIME)
+        while self._expire_objects():
+            await trio.lowlevel.checkpoint()
+        deleted_before = clock.now() - grace
+        while self._drop_deleted_segments(deleted_before):
+            await self.free_dropped()
+        await self.free_dropped()
+        await self._free_loose()
+
+    async def expire_uploads(self, idle_since: int) -> None:
+        while uploads := self._objects.uploads_idle_since(idle_since, _STEP):
+            with self._database.transaction():
+                for upload in uploads:
+                    self._objects.remove(upload)
+            await trio.lowlevel.checkpoint()
+
+    async def free_dropped(self) -> None:
+        """Remove the pieces of the segments that have been dropped so far, unless a copy has them too."""
+        last = self._database.value("SELECT max(rowid) FROM dropped_pieces") or 0
+        while True:
+            async with self._removing:
+                query = (
+                    "SELECT rowid, root, slots FROM dropped_pieces WHERE rowid <= ? ORDER BY rowid LIMIT ?"
+                )
+                rows = self._database.execute(query, (last, _STEP)).fetchall()
+                if not rows:
+                    return
+                garbage: set[Piece] = set()
+                for _, root, slots in rows:
+                    garbage |= set(unpack_slots(root, slots)) - self._segments.pieces_in_use(root)
+                await self._remove(garbage)
+                self._database.execute("DELETE FROM dropped_pieces WHERE rowid <= ?", (rows[-1][0],))
+
+    async def scan(self) -> None:
+        """Find the pieces that an earlier process stored and that no segment came to name."""
+        files = self._store.walk()
+        while found := await trio.to_thread.run_sync(lambda: list(itertools.islice(files, _STEP))):
+            for piece in found:
+                if piece not in self._store.loose and not self._segments.names(piece):
+                    try:
+                        self._store.loose[piece] = os.stat(self._store.path(piece)).st_mtime_ns // 1000
+                    except FileNotFoundError:
+                        continue
+
+    def _expire_objects(self) -> bool:
+        with self._database.transaction():
+            self._segments.drop_staged_before(clock.now() - limits.MOVE_LIFETIME)
+            expired = self._objects.expired(_STEP)
+            for record in expired:
+                self._objects.remove(record)
+        return bool(expired)
+
+    def _drop_deleted_segments(self, deleted_before: int) -> bool:
+        budget = _STEP
+        with self._database.transaction():
+            streams = self._segments.streams_deleted_before(deleted_before, _STEP)
+            for stream in streams:
+                budget -= self._segments.free_deleted(stream, budget)
+                if not budget:
+                    break
+        return bool(streams)
+
+    async def _free_loose(self) -> None:
+        """These are the slow nodes' pieces, and those of segments that were never committed."""
+        by_root: dict[bytes, list[Piece]] = {}
+        for piece in self._store.loose:
+            by_root.setdefault(piece.root, []).append(piece)
+        groups = list(by_root.values())
+        for start in range(0, len(groups), _STEP):
+            async with self._removing:
+                await self._remove(
+                    {piece for group in groups[start : start + _STEP] for piece in self._judge(group)}
+                )
+
+    def _judge(self, siblings: list[Piece]) -> Iterable[Piece]:
+        in_use = self._segments.pieces_in_use(siblings[0].root)
+        upload = self._objects.by_stream(siblings[0].stream)
+        may_be_committed = not in_use and upload is not None and upload.status == PENDING
+        too_old = clock.now() - limits.SEGMENT_ID_LIFETIME
+        for piece in siblings:
+            finished = self._store.loose.get(piece)
+            if finished is not None and (not may_be_committed or finished < too_old):
+                del self._store.loose[piece]
+                if piece not in in_use:
+                    yield piece
+
+    async def _remove(self, garbage: set[Piece]) -> None:
+        if not garbage:
+            return
+        self._store.condemned = garbage
+        try:
+            await self._database.flush()  # or a power cut could bring back a segment without its pieces
+            await trio.to_thread.run_sync(self._store.remove, garbage)
+        finally:
+            self._store.condemned = set()

@@ -1,0 +1,120 @@
+"""Sizes and lifetimes, which always hold, and the rates and quotas that --storj-limits adds."""
+
+import time
+from dataclasses import dataclass
+
+from cachetools import LRUCache
+
+from storjfs.server.clock import DAY, HOUR
+from storjfs.wire.errors import Code, RpcError
+
+MAX_KEY_SIZE = 4000
+MAX_METADATA_SIZE = 2048
+MAX_INLINE_SIZE = 4736
+MAX_SEGMENT_SIZE = 76_695_936
+MIN_PART_SIZE = 5 * 1024 * 1024
+MAX_PARTS = 10_000
+MAX_PAGE = 1000
+MAX_BUCKET_PAGE = 10_000
+MAX_DELETE_ITEMS = 1000
+MAX_MOVE_SEGMENTS = 10_000
+MAX_BATCH_SIZE = 64 * 1024 * 1024  # once decompressed
+MAX_BATCH_ITEMS = 100_000
+
+ORDER_LIMIT_USABLE = HOUR
+ORDER_LIFETIME = DAY
+PIECE_HASH_LIFETIME = DAY
+SEGMENT_ID_LIFETIME = 48 * HOUR
+IDLE_UPLOAD_LIFETIME = DAY
+MOVE_LIFETIME = DAY
+
+
+@dataclass(frozen=True, slots=True)
+class Rate:
+    per_second: float
+    burst: int
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """None means no limit."""
+
+    requests: Rate | None = None
+    uploads_per_key: Rate | None = None
+    reads_per_key: Rate | None = None
+    storage_bytes: int | None = None
+    segments: int | None = None
+    monthly_download_bytes: int | None = None
+    buckets: int | None = None
+    chunked_move: bool = True
+
+
+# Those of a free project.
+STORJ_LIMITS = Limits(
+    requests=Rate(100, 100),
+    uploads_per_key=Rate(1, 3),
+    reads_per_key=Rate(1000, 3),
+    storage_bytes=25 * 10**9,
+    segments=10_000,
+    monthly_download_bytes=25 * 10**9,
+    buckets=100,
+    chunked_move=False,
+)
+
+
+class Meter:
+    """Refuses what goes past the limits, in the words of Storj's satellites."""
+
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
+        self._allowances: LRUCache[tuple[str, bytes, bytes], tuple[float, float]] = LRUCache(10_000)
+        self._downloaded = 0
+        self._month = 0
+
+    def count_request(self, *, refusable: bool) -> None:
+        if not self._take(self.limits.requests, ("request", b"", b"")) and refusable:
+            raise _exhausted("Too Many Requests")
+
+    def count_upload(self, bucket: bytes, key: bytes) -> None:
+        if not self._take(self.limits.uploads_per_key, ("upload", bucket, key)):
+            raise _exhausted("Too Many Requests")
+
+    def count_read(self, bucket: bytes, key: bytes) -> None:
+        if not self._take(self.limits.reads_per_key, ("read", bucket, key)):
+            raise _exhausted("Too Many Requests")
+
+    def check_storage(self, segments: int, stored_bytes: int) -> None:
+        """Given the totals as they would be afterwards."""
+        if _over(segments, self.limits.segments):
+            raise _exhausted("Exceeded Segments Limit")
+        if _over(stored_bytes, self.limits.storage_bytes):
+            raise _exhausted("Exceeded Storage Limit")
+
+    def check_buckets(self, buckets: int) -> None:
+        if _over(buckets, self.limits.buckets):
+            raise _exhausted(f"number of allocated buckets ({self.limits.buckets}) exceeded")
+
+    def count_download(self, size: int) -> None:
+        """The download that crosses the quota is still served."""
+        if (month := time.gmtime().tm_mon) != self._month:
+            self._month, self._downloaded = month, 0
+        if _over(self._downloaded + 1, self.limits.monthly_download_bytes):
+            raise _exhausted("Exceeded Usage Limit")
+        self._downloaded += size
+
+    def _take(self, rate: Rate | None, name: tuple[str, bytes, bytes]) -> bool:
+        if rate is None:
+            return True
+        now = time.monotonic()
+        tokens, then = self._allowances.get(name, (rate.burst, now))
+        tokens = min(rate.burst, tokens + (now - then) * rate.per_second)
+        self._allowances[name] = (tokens - 1 if tokens >= 1 else tokens, now)
+        return tokens >= 1
+
+
+def _over(amount: int, limit: int | None) -> bool:
+    return limit is not None and amount > limit
+
+
+def _exhausted(text: str) -> RpcError:
+    return RpcError(Code.RESOURCE_EXHAUSTED, text)

@@ -1,0 +1,68 @@
+"""Walking a bucket in key order. A page costs the same however much lies before it or inside its folders."""
+
+import contextlib
+import enum
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+
+from storjfs.server import clock
+from storjfs.server.database import Database
+from storjfs.server.objects import NOT_EXPIRED, Object
+
+
+class View(enum.Enum):
+    """Each has an index that holds its rows and no others."""
+
+    VISIBLE = "INDEXED BY visible WHERE latest AND status < 5"
+    VERSIONS = "INDEXED BY versions WHERE status > 1"
+    UPLOADS = "INDEXED BY uploads WHERE status = 1"
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    bucket: bytes
+    view: View
+    prefix: bytes
+    delimiter: bytes | None  # None lists recursively
+    cursor: bytes  # exclusive, and relative to the prefix
+    cursor_version: int | None  # if set, the cursor key's older versions are listed too
+
+    def walk(self, database: Database) -> Generator[Object | bytes, None, None]:
+        """Objects, and the whole keys of folders."""
+        start: bytes | None = self.prefix
+        if self.cursor:
+            after = self.prefix + self.cursor
+            folder = self._folder_of(after)
+            if folder is None and self.cursor_version is not None:
+                yield from self._rows(database, "key = ? AND version < ?", after, self.cursor_version)
+            start = after + b"\0" if folder is None else _after_all_under(folder)
+        while start is not None:
+            folder = None
+            for record in self._rows(database, "key >= ?", start):
+                if not record.key.startswith(self.prefix):
+                    return
+                if folder := self._folder_of(record.key):
+                    break
+                yield record
+            if folder is None:
+                return
+            yield folder
+            start = _after_all_under(folder)
+
+    def _rows(self, database: Database, condition: str, *parameters: object) -> Iterator[Object]:
+        query = (
+            f"SELECT * FROM objects {self.view.value} AND bucket = ? AND {condition} AND {NOT_EXPIRED}"
+            " ORDER BY key, version DESC"
+        )
+        with contextlib.closing(database.execute(query, (self.bucket, *parameters, clock.now()))) as rows:
+            yield from map(Object._make, rows)
+
+    def _folder_of(self, key: bytes) -> bytes | None:
+        if self.delimiter is None or (at := key.find(self.delimiter, len(self.prefix))) < 0:
+            return None
+        return key[: at + len(self.delimiter)]
+
+
+def _after_all_under(prefix: bytes) -> bytes | None:
+    stem = prefix.rstrip(b"\xff")
+    return stem[:-1] + bytes([stem[-1] + 1]) if stem else None

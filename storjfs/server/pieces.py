@@ -1,0 +1,223 @@
+"""Piece files, one folder for each node.
+
+A piece's ID is its segment's root, its number and its attempt, and a root starts with its stream. So a file's
+name alone tells the collector where to look for a segment that needs it. A file ends in its hash.
+"""
+
+import contextlib
+import hashlib
+import os
+import re
+import struct
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple, Protocol, Self
+
+import blake3
+import trio
+
+from storjfs.server import clock
+from storjfs.server.flush import GroupFlush, sync_filesystem, sync_path
+from storjfs.server.objects import STREAM_SIZE
+from storjfs.wire.pb import orders_pb2
+
+ROOT_SIZE = 28
+TRAILER_SIZE = 33  # the algorithm and the hash
+
+_SLOT = struct.Struct(">HHH")
+_NAME = re.compile(r"[0-9a-f]{64}")
+# Past this many files one syncfs beats an fsync of each, though it also writes other programs' data.
+_MAX_SEPARATE_SYNCS = 16
+_WORTH_A_THREAD = 256 * 1024
+
+
+class Piece(NamedTuple):
+    root: bytes
+    node: int
+    number: int
+    attempt: int
+
+    @classmethod
+    def from_id(cls, node: int, piece_id: bytes) -> Self:
+        return cls(piece_id[:ROOT_SIZE], node, *struct.unpack(">HH", piece_id[ROOT_SIZE:]))
+
+    @property
+    def id(self) -> bytes:
+        return self.root + struct.pack(">HH", self.number, self.attempt)
+
+    @property
+    def stream(self) -> bytes:
+        return self.root[:STREAM_SIZE]
+
+
+def new_root(stream: bytes) -> bytes:
+    return stream + os.urandom(ROOT_SIZE - STREAM_SIZE)
+
+
+def pack_slots(pieces: Iterable[Piece]) -> bytes:
+    return b"".join(_SLOT.pack(*piece[1:]) for piece in pieces)
+
+
+def unpack_slots(root: bytes, slots: bytes) -> list[Piece]:
+    return [Piece(root, *slot) for slot in _SLOT.iter_unpack(slots)]
+
+
+def has_slot(slots: bytes, piece: Piece) -> bool:
+    return piece[1:] in _SLOT.iter_unpack(slots)
+
+
+class Hasher(Protocol):
+    def update(self, data: bytes | memoryview, /) -> object: ...
+
+    def digest(self) -> bytes: ...
+
+
+def new_hasher(algorithm: int) -> Hasher:
+    return blake3.blake3() if algorithm == orders_pb2.BLAKE3 else hashlib.sha256()
+
+
+class PieceWriter:
+    def __init__(self, descriptor: int, algorithm: int, threads: trio.CapacityLimiter) -> None:
+        self._descriptor = descriptor
+        self._threads = threads
+        self._hasher = new_hasher(algorithm)
+        self.algorithm = algorithm
+        self.size = 0
+
+    async def write(self, data: memoryview) -> None:
+        if len(data) < _WORTH_A_THREAD:
+            self._append(data)
+        else:
+            await trio.to_thread.run_sync(self._append, data, limiter=self._threads)
+
+    def digest(self) -> bytes:
+        return self._hasher.digest()
+
+    def finish(self) -> None:
+        self._write_all(memoryview(bytes([self.algorithm]) + self.digest()))
+
+    def _append(self, data: memoryview) -> None:
+        self._hasher.update(data)
+        self._write_all(data)
+        self.size += len(data)
+
+    def _write_all(self, data: memoryview) -> None:
+        while data:
+            data = data[os.write(self._descriptor, data) :]
+
+
+class PieceReader:
+    def __init__(self, descriptor: int, threads: trio.CapacityLimiter) -> None:
+        self._descriptor = descriptor
+        self._threads = threads
+        self.size = max(0, os.fstat(descriptor).st_size - TRAILER_SIZE)
+
+    async def read_into(self, buffer: memoryview, offset: int) -> int:
+        with contextlib.suppress(OSError):  # not in memory, or the filesystem cannot tell
+            if count := os.preadv(self._descriptor, [buffer], offset, os.RWF_NOWAIT):
+                return count
+        return await trio.to_thread.run_sync(
+            os.preadv, self._descriptor, [buffer], offset, limiter=self._threads
+        )
+
+
+class PieceStore:
+    def __init__(self, path: Path, node_count: int, *, after_crash: bool = False) -> None:
+        self._folders = [f"{path}/{node}" for node in range(node_count)]
+        self._path = path
+        self._threads = trio.CapacityLimiter(8)
+        self._flusher = GroupFlush(self._flush_finished)
+        self._unflushed: list[Piece] = []
+        self._flush_everything = after_crash  # what the last process left unflushed is not known
+        self._finished_count = int(after_crash)
+        # Stored, and not known to belong to a segment: each with the time when it was finished.
+        self.loose: dict[Piece, int] = {}
+        # About to be removed. A commit must not claim these.
+        self.condemned: set[Piece] = set()
+
+    def create_folders(self) -> None:
+        missing = [folder for folder in (str(self._path), *self._folders) if not os.path.isdir(folder)]
+        for folder in missing:
+            os.mkdir(folder, 0o700)
+        if missing:
+            sync_path(self._path)
+            sync_path(self._path.parent)
+
+    def path(self, piece: Piece) -> str:
+        return f"{self._folders[piece.node]}/{piece.id.hex()}"
+
+    def free_space(self) -> int:
+        status = os.statvfs(self._path)
+        return status.f_bavail * status.f_frsize
+
+    @contextlib.contextmanager
+    def create(self, piece: Piece, algorithm: int) -> Iterator[PieceWriter]:
+        """The piece is kept if the block ends without an exception. It never replaces another."""
+        path = self.path(piece)
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        try:
+            writer = PieceWriter(descriptor, algorithm, self._threads)
+            yield writer
+            writer.finish()
+        except BaseException:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(path)
+            raise
+        finally:
+            os.close(descriptor)
+        self.loose[piece] = clock.now()
+        self._finished_count += 1
+        if len(self._unflushed) < _MAX_SEPARATE_SYNCS:
+            self._unflushed.append(piece)
+        else:
+            self._flush_everything = True
+
+    @contextlib.contextmanager
+    def open(self, piece: Piece) -> Iterator[PieceReader]:
+        descriptor = os.open(self.path(piece), os.O_RDONLY)
+        try:
+            yield PieceReader(descriptor, self._threads)
+        finally:
+            os.close(descriptor)
+
+    def holds(self, piece: Piece, size: int) -> bool:
+        try:
+            return piece not in self.condemned and os.stat(self.path(piece)).st_size == size + TRAILER_SIZE
+        except FileNotFoundError:
+            return False
+
+    def remove(self, pieces: Iterable[Piece]) -> None:
+        """Blocks."""
+        for piece in pieces:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(self.path(piece))
+
+    def walk(self) -> Iterator[Piece]:
+        """Every piece file. Blocks."""
+        for node, folder in enumerate(self._folders):
+            with contextlib.suppress(FileNotFoundError), os.scandir(folder) as entries:
+                for entry in entries:
+                    if _NAME.fullmatch(entry.name):
+                        yield Piece.from_id(node, bytes.fromhex(entry.name))
+
+    async def flush(self) -> None:
+        """Put every finished piece on the disk."""
+        await self._flusher.up_to(lambda: self._finished_count)
+
+    async def _flush_finished(self) -> None:
+        pieces, everything = self._unflushed, self._flush_everything
+        self._unflushed, self._flush_everything = [], False
+        if everything:
+            await trio.to_thread.run_sync(self._sync_disks)
+        else:
+            await trio.to_thread.run_sync(self._sync_files, pieces)
+
+    def _sync_disks(self) -> None:
+        present = filter(os.path.isdir, self._folders)
+        for folder in {os.stat(folder).st_dev: folder for folder in present}.values():
+            sync_filesystem(folder)
+
+    def _sync_files(self, pieces: list[Piece]) -> None:
+        for path in [*map(self.path, pieces), *{self._folders[piece.node] for piece in pieces}]:
+            with contextlib.suppress(FileNotFoundError):
+                sync_path(path)

@@ -1,0 +1,239 @@
+"""From a request's bytes to its handler and back, alone or in a batch, the same for DRPC and gRPC."""
+
+import functools
+import sqlite3
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import trio
+from google.protobuf.message import DecodeError, Message
+from google.protobuf.message_factory import GetMessageClass
+
+from storjfs.server import limits
+from storjfs.server.access import Caller, Gatekeeper
+from storjfs.server.collector import Collector
+from storjfs.server.errors import disk_full, invalid
+from storjfs.server.rpc import buckets, deletes, downloads, listings, moves, project, uploads
+from storjfs.server.satellite import Satellite
+from storjfs.wire.channel import CHUNKED_MOVE, METAINFO, UnaryHandler
+from storjfs.wire.errors import Code, RpcError
+from storjfs.wire.frames import MAX_PACKET_SIZE
+from storjfs.wire.pb import chunked_move_pb2
+from storjfs.wire.pb import metainfo_pb2 as pb
+
+Handler = Callable[[Satellite, Caller, Any], Message]
+
+_METAINFO: dict[str, Handler] = {
+    "ProjectInfo": project.project_info,
+    "RevokeAPIKey": project.revoke_api_key,
+    "CreateBucket": buckets.create_bucket,
+    "GetBucket": buckets.get_bucket,
+    "DeleteBucket": buckets.delete_bucket,
+    "ListBuckets": buckets.list_buckets,
+    "SetBucketAttribution": buckets.set_bucket_attribution,
+    "GetBucketVersioning": buckets.get_bucket_versioning,
+    "SetBucketVersioning": buckets.set_bucket_versioning,
+    "BeginObject": uploads.begin_object,
+    "BeginSegment": uploads.begin_segment,
+    "RetryBeginSegmentPieces": uploads.retry_begin_segment_pieces,
+    "CommitSegment": uploads.commit_segment,
+    "MakeInlineSegment": uploads.make_inline_segment,
+    "CommitObject": uploads.commit_object,
+    "UpdateObjectMetadata": uploads.update_object_metadata,
+    "GetObject": downloads.get_object,
+    "DownloadObject": downloads.download_object,
+    "ListSegments": downloads.list_segments,
+    "DownloadSegment": downloads.download_segment,
+    "ListObjects": listings.list_objects,
+    "ListPendingObjectStreams": listings.list_pending_object_streams,
+    "BeginMoveObject": moves.begin_move_object,
+    "FinishMoveObject": moves.finish_move_object,
+    "BeginCopyObject": moves.begin_copy_object,
+    "FinishCopyObject": moves.finish_copy_object,
+    "BeginDeleteObject": deletes.begin_delete_object,
+    "BeginDeleteSegment": deletes.begin_delete_segment,
+    "FinishDeleteSegment": deletes.finish_delete_segment,
+    "FinishDeleteObject": deletes.finish_delete_object,
+    "DeleteObjects": deletes.delete_objects,
+}
+_CHUNKED_MOVE: dict[str, Handler] = {
+    "Describe": moves.describe_chunked,
+    "Begin": moves.begin_chunked,
+    "ListKeys": moves.list_keys,
+    "StageKeys": moves.stage_keys,
+    "Finish": moves.finish_chunked,
+}
+_NEVER_THROTTLED = (
+    pb.BeginSegmentRequest,
+    pb.RetryBeginSegmentPiecesRequest,
+    pb.CommitSegmentRequest,
+    pb.CommitObjectRequest,
+)
+_FREES_AT_ONCE = (pb.FinishDeleteSegmentRequest, pb.FinishDeleteObjectRequest)
+_ITEMS_BETWEEN_PAUSES = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Method:
+    rpc: str
+    request_type: type[Message]
+    handler: Handler
+
+
+def _methods(prefix: str, service: Any, handlers: dict[str, Handler]) -> list[Method]:
+    return [
+        Method(prefix + name, GetMessageClass(service.methods_by_name[name].input_type), handler)
+        for name, handler in handlers.items()
+    ]
+
+
+_METAINFO_METHODS = _methods(METAINFO, pb.DESCRIPTOR.services_by_name["Metainfo"], _METAINFO)
+_MOVE_METHODS = _methods(
+    CHUNKED_MOVE, chunked_move_pb2.DESCRIPTOR.services_by_name["ChunkedMove"], _CHUNKED_MOVE
+)
+_BY_REQUEST_TYPE = {method.request_type: method for method in _METAINFO_METHODS}
+
+
+@dataclass(slots=True)
+class _LatestIds:
+    """What an empty ID in a batch stands for."""
+
+    stream_id: bytes = b""
+    segment_id: bytes = b""
+
+    def fill(self, request: Any) -> None:
+        if isinstance(request, pb.BeginDeleteObjectRequest):
+            return
+        for field in ("stream_id", "segment_id"):
+            if getattr(request, field, None) == b"":
+                setattr(request, field, getattr(self, field))
+
+    def note(self, response: Message) -> None:
+        match response:
+            case pb.BeginObjectResponse() | pb.BeginDeleteObjectResponse():
+                self.stream_id = response.stream_id
+            case pb.GetObjectResponse() | pb.DownloadObjectResponse():
+                self.stream_id = response.object.stream_id
+            case (
+                pb.BeginSegmentResponse()
+                | pb.RetryBeginSegmentPiecesResponse()
+                | pb.BeginDeleteSegmentResponse()
+            ):
+                self.segment_id = response.segment_id
+            case pb.DownloadSegmentResponse():
+                self.segment_id = b""
+
+
+class Service:
+    def __init__(self, satellite: Satellite, collector: Collector) -> None:
+        self._satellite = satellite
+        self._collector = collector
+        self._gatekeeper = Gatekeeper(satellite.project)
+
+    def handlers(self) -> dict[str, UnaryHandler]:
+        methods = _METAINFO_METHODS + (_MOVE_METHODS if self._satellite.meter.limits.chunked_move else [])
+        return {
+            **{method.rpc: functools.partial(self._call, method) for method in methods},
+            METAINFO + "Batch": self._batch,
+            METAINFO + "CompressedBatch": self._compressed_batch,
+        }
+
+    def execute(self, method: Method, caller: Caller, request: Message) -> Message:
+        """One call or batch item, as one transaction."""
+        self._satellite.meter.count_request(refusable=not isinstance(request, _NEVER_THROTTLED))
+        try:
+            with self._satellite.database.transaction():
+                return method.handler(self._satellite, caller, request)
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_FULL:
+                raise disk_full() from None
+            raise
+
+    async def _call(self, method: Method, data: bytes) -> bytes:
+        request = _parse(method.request_type, data)
+        caller = self._gatekeeper.admit(request.header)
+
+        async def run() -> Message:
+            return self.execute(method, caller, request)
+
+        return await self._durably([request], run)
+
+    async def _batch(self, data: bytes) -> bytes:
+        batch = _parse(pb.BatchRequest, data)
+        if len(batch.requests) > limits.MAX_BATCH_ITEMS:
+            raise invalid(f"a batch must not hold more than {limits.MAX_BATCH_ITEMS} items")
+        slots = [item.WhichOneof("request") for item in batch.requests]
+        requests = [
+            getattr(item, slot) if slot else None for item, slot in zip(batch.requests, slots, strict=True)
+        ]
+        # The batch's own header replaces those of its items.
+        shared = self._gatekeeper.admit(batch.header) if batch.HasField("header") or not requests else None
+
+        async def run() -> Message:
+            answer, latest, size = pb.BatchResponse(), _LatestIds(), 0
+            for count, (slot, request) in enumerate(zip(slots, requests, strict=True), 1):
+                if slot is None or request is None:
+                    raise RpcError(Code.UNKNOWN, "unsupported request type")
+                latest.fill(request)
+                caller = shared or self._gatekeeper.admit(request.header)
+                response = self.execute(_BY_REQUEST_TYPE[type(request)], caller, request)
+                latest.note(response)
+                size += answer.responses.add(**{slot: response}).ByteSize() + 5
+                if size > MAX_PACKET_SIZE:
+                    raise RpcError(
+                        Code.RESOURCE_EXHAUSTED, "the batch's answer is over 4 MiB: send fewer items"
+                    )
+                if count % _ITEMS_BETWEEN_PAUSES == 0:
+                    await trio.lowlevel.checkpoint()
+            return answer
+
+        return await self._durably(requests, run)
+
+    async def _compressed_batch(self, data: bytes) -> bytes:
+        request = _parse(pb.CompressedBatchRequest, data)
+        if request.selected == pb.CompressedBatchRequest.NONE:
+            batch = request.data
+        elif request.selected == pb.CompressedBatchRequest.ZSTD:
+            batch = _decompress(request.data)
+        else:
+            raise invalid("unsupported compression")
+        # Answers are mostly ciphertext and signatures, which do not shrink.
+        return pb.CompressedBatchResponse(data=await self._batch(batch)).SerializeToString()
+
+    async def _durably(self, requests: Sequence[object], run: Callable[[], Awaitable[Message]]) -> bytes:
+        """Pieces reach the disk before the rows that name them, and the rows before the answer leaves."""
+        database = self._satellite.database
+        if any(isinstance(request, pb.CommitSegmentRequest) for request in requests):
+            await self._satellite.pieces.flush()
+        changes = database.changes
+        try:
+            response = await run()
+        except RpcError:
+            await database.flush()  # the items of a batch before the one that failed stay done
+            raise
+        if database.changes != changes:
+            await database.flush()
+        if any(isinstance(request, _FREES_AT_ONCE) for request in requests):
+            await self._collector.free_dropped()
+        return response.SerializeToString()
+
+
+def _parse(kind: type[Message], data: bytes) -> Any:
+    try:
+        return kind.FromString(data)
+    except DecodeError:
+        raise invalid(f"the request is not a {kind.__name__}") from None
+
+
+def _decompress(data: bytes) -> bytes:
+    import zstandard  # no known client compresses its requests
+
+    try:
+        with zstandard.ZstdDecompressor(max_window_size=limits.MAX_BATCH_SIZE).stream_reader(data) as reader:
+            batch = reader.read(limits.MAX_BATCH_SIZE + 1)
+    except zstandard.ZstdError:
+        raise invalid("the batch is not valid zstd") from None
+    if len(batch) > limits.MAX_BATCH_SIZE:
+        raise invalid("the batch is over 64 MiB once decompressed")
+    return batch
