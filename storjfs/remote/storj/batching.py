@@ -1,4 +1,4 @@
-"""Gathers concurrent calls into batches, without making any of them wait for company."""
+"""Doing many calls at once: side by side, or gathered into batches."""
 
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
@@ -7,10 +7,31 @@ from typing import Generic, TypeVar
 
 import trio
 
+from storjfs.remote.errors import RemoteError
 from storjfs.remote.storj.refusals import Stalled
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+
+
+async def for_each(call: Callable[[_Item], Awaitable[None]], items: Sequence[_Item], at_once: int) -> None:
+    """The first `RemoteError` ends all the calls, and is raised outside any group."""
+    remaining = iter(items)
+    failures: list[RemoteError] = []
+
+    async def work() -> None:
+        try:
+            for item in remaining:
+                await call(item)
+        except RemoteError as error:
+            failures.append(error)
+            nursery.cancel_scope.cancel()
+
+    async with trio.open_nursery() as nursery:
+        for _ in range(min(at_once, len(items))):
+            nursery.start_soon(work)
+    if failures:
+        raise failures[0]
 
 
 @dataclass(eq=False)

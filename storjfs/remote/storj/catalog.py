@@ -12,6 +12,7 @@ from storjfs.crypto.paths import PathKey
 from storjfs.remote.base import ObjectInfo, Page, Version, VersionPage
 from storjfs.remote.errors import ObjectNotFound, PermissionDenied, Rejected, Unavailable, Unreadable
 from storjfs.remote.storj import records
+from storjfs.remote.storj.batching import for_each
 from storjfs.remote.storj.buckets import Buckets
 from storjfs.remote.storj.names import Names, listing_prefix
 from storjfs.remote.storj.options import MAX_PAGE_ITEMS
@@ -22,6 +23,7 @@ _SIGHTINGS_KEPT = 10_000
 _ITEMS_PER_TURN = 100  # decrypted before other tasks get to run
 _ALWAYS_FITS = 500  # list items in a message, even with the longest keys and metadata
 _VERSION_SIZE = 16
+_PROBES_AT_ONCE = 16
 
 
 class Sighting(NamedTuple):
@@ -118,8 +120,10 @@ class Catalog:
             limit=min(limit, MAX_PAGE_ITEMS),
         )
         page = await self._list(request)
+        emptied = await self._emptied_folders(request, page)
+        items = [item for item in page.items if item.encrypted_object_key not in emptied]
         objects, prefixes = [], []
-        for item, place in await self._decrypt_names(folder, page.items):
+        for item, place in await self._decrypt_names(folder, items):
             key = self.names.key_of(place)
             if item.status == pb.Object.PREFIX:
                 prefixes.append(key + b"/")
@@ -130,7 +134,34 @@ class Catalog:
                 continue
         # With names in the clear, the folder's own key has an empty name, which as a cursor means the start.
         after = (page.items[-1].encrypted_object_key or b"\0") if page.more else None
-        return Page(objects, prefixes, after, len(page.items) - len(objects) - len(prefixes))
+        return Page(objects, prefixes, after, len(items) - len(objects) - len(prefixes))
+
+    async def _emptied_folders(
+        self, request: pb.ListObjectsRequest, page: pb.ListObjectsResponse
+    ) -> set[bytes]:
+        """Storj's satellites go on listing a folder that holds nothing but delete markers."""
+        folders = {item.encrypted_object_key for item in page.items if item.status == pb.Object.PREFIX}
+        if not folders or not await self.keeps_history():
+            return set()
+        # One recursive page settles many small folders. Those beyond it are asked about one by one.
+        sweep = pb.ListObjectsRequest(
+            encrypted_prefix=request.encrypted_prefix, encrypted_cursor=min(folders)[:-1], recursive=True
+        )
+        swept = await self._list(sweep, with_metadata=False)
+        keys = [item.encrypted_object_key for item in swept.items]
+        emptied = folders - {key[: key.find(b"/") + 1] for key in keys}
+
+        async def look_inside(name: bytes) -> None:
+            probe = pb.ListObjectsRequest(
+                encrypted_prefix=request.encrypted_prefix + name, recursive=True, limit=1
+            )
+            if (await self._list(probe, with_metadata=False)).items:
+                emptied.remove(name)
+
+        await for_each(
+            look_inside, [name for name in emptied if swept.more and name > keys[-1]], _PROBES_AT_ONCE
+        )
+        return emptied
 
     async def versions(self, prefix: bytes, cursor: bytes | None) -> VersionPage:
         folder = self.names.folder(prefix)

@@ -8,8 +8,9 @@ from storjfs.crypto.ciphers import Cipher, WrappedKey
 from storjfs.crypto.content import BLOCK_SIZE, SegmentCipher
 from storjfs.crypto.errors import CryptoError
 from storjfs.crypto.paths import PathKey
-from storjfs.remote.errors import ObjectNotFound, Rejected, RemoteError, Unreadable
+from storjfs.remote.errors import ObjectNotFound, Rejected, Unreadable
 from storjfs.remote.storj import records
+from storjfs.remote.storj.batching import for_each
 from storjfs.remote.storj.budget import Memory
 from storjfs.remote.storj.catalog import Catalog
 from storjfs.remote.storj.nodes import Nodes
@@ -91,7 +92,8 @@ class Reader:
             again = await self._download_object(key, version, offset, spans[0][1], nodes)
             return again.segment_download[0] if again.segment_download else pb.DownloadSegmentResponse()
 
-        async def read_span(start: int, end: int) -> None:
+        async def read_span(span: tuple[int, int]) -> None:
+            start, end = span
             if start:
                 return await self._read_into(key, version, offset + start, out[start:end])
             place, encryption = self._catalog.names.locate(key), found.object.encryption_parameters
@@ -100,7 +102,7 @@ class Reader:
                 place, encryption, first.position, first, within, out[:end], ask_again
             )
 
-        await _for_each(read_span, spans)
+        await for_each(read_span, spans, _SEGMENTS_AT_ONCE)
         return done
 
     async def _read_unsized(self, place: PathKey, record: pb.Object, offset: int, out: memoryview) -> int:
@@ -173,26 +175,3 @@ class Reader:
         out[:] = plain
         traffic.bytes_fetched += (size := len(segment.encrypted_inline_data))
         return await trio.sleep(self._nodes.bandwidth.delay(size))
-
-
-async def _for_each(read: Callable[[int, int], Awaitable[None]], spans: list[tuple[int, int]]) -> None:
-    """Read a few spans at a time. The first failure ends them all, and is raised on its own."""
-    if len(spans) == 1:
-        return await read(*spans[0])
-    remaining = iter(spans)
-    failures: list[RemoteError] = []
-
-    async def work() -> None:
-        try:
-            for span in remaining:
-                await read(*span)
-        except RemoteError as error:
-            failures.append(error)
-            nursery.cancel_scope.cancel()
-
-    async with trio.open_nursery() as nursery:
-        for _ in range(_SEGMENTS_AT_ONCE):
-            nursery.start_soon(work)
-    if failures:
-        raise failures[0]
-    return None
