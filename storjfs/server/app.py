@@ -28,6 +28,7 @@ from storjfs.server.segments import Segments
 from storjfs.server.tokens import Tokens
 from storjfs.wire import drpc_server
 from storjfs.wire.address import Address, Endpoint, HostPort
+from storjfs.wire.errors import RpcError
 from storjfs.wire.pb.pointerdb_pb2 import RedundancyScheme
 
 MAX_NODES = 1000
@@ -123,9 +124,12 @@ async def _running(options: Options) -> AsyncIterator[Server]:
 
 async def _finish(collector: Collector, store: PieceStore) -> None:
     with trio.move_on_after(_LAST_CLEANUP_SECONDS, shield=True):
-        await collector.collect(grace=0)
+        await collector.try_collect(grace=0)
     with trio.CancelScope(shield=True):
-        await store.flush()
+        try:
+            await store.flush()
+        except RpcError as error:
+            raise SetupError(error.text) from None
 
 
 def _connection_budget() -> int:

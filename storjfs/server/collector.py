@@ -8,6 +8,7 @@ await, and from then on a commit cannot claim the piece.
 import itertools
 import logging
 import os
+import sqlite3
 from collections.abc import Iterable
 
 import trio
@@ -17,6 +18,7 @@ from storjfs.server.database import Database
 from storjfs.server.objects import PENDING, Objects
 from storjfs.server.pieces import Piece, PieceStore, unpack_slots
 from storjfs.server.segments import Segments
+from storjfs.wire.errors import RpcError
 
 log = logging.getLogger(__name__)
 
@@ -40,15 +42,19 @@ class Collector:
         next_scan = trio.current_time() + _FIRST_SCAN_SECONDS
         while True:
             await trio.sleep(_ROUND_SECONDS)
-            try:
-                if trio.current_time() >= next_scan:
-                    next_scan = trio.current_time() + _SCAN_SECONDS
-                    await self.scan()
-                await self.collect()
-            except Exception:
-                log.exception("cleaning up failed, and will be tried again")
+            if scan := trio.current_time() >= next_scan:
+                next_scan = trio.current_time() + _SCAN_SECONDS
+            await self.try_collect(DELETION_GRACE, scan=scan)
 
-    async def collect(self, grace: int = DELETION_GRACE) -> None:
+    async def try_collect(self, grace: int, *, scan: bool = False) -> None:
+        try:
+            if scan:
+                await self.scan()
+            await self.collect(grace)
+        except (OSError, sqlite3.Error, RpcError) as error:
+            log.error("cleaning up failed, and will be tried again: %s", error)
+
+    async def collect(self, grace: int) -> None:
         await self.expire_uploads(clock.now() - limits.IDLE_UPLOAD_LIFETIME)
         while self._expire_objects():
             await trio.lowlevel.checkpoint()

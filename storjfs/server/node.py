@@ -37,6 +37,7 @@ class UsedSerials:
         too_old = (clock.now() - limits.ORDER_LIMIT_USABLE) // _MINUTE
         while self._by_minute and ((oldest := min(self._by_minute)) < too_old or self._count > _MAX_SERIALS):
             self._count -= len(self._by_minute.pop(oldest))
+            # Serials dropped for want of room could be used again, so their limits are refused.
             self._forgotten_minute = oldest if oldest >= too_old else 0
         if created // _MINUTE <= self._forgotten_minute:
             return False

@@ -196,6 +196,9 @@ class Service:
             batch = request.data
         elif request.selected == pb.CompressedBatchRequest.ZSTD:
             batch = _decompress(request.data)
+            if len(batch) > MAX_PACKET_SIZE:
+                # Parsed, it may take many times its size, so a stranger gets no further than its header.
+                self._gatekeeper.admit(_parse(pb.ProjectInfoRequest, batch).header)
         else:
             raise invalid("unsupported compression")
         # Answers are mostly ciphertext and signatures, which do not shrink.

@@ -1,0 +1,98 @@
+"""What reaches the disk before a commit is acknowledged, and what happens when the disk fails."""
+
+import contextlib
+import errno
+import sqlite3
+from pathlib import Path
+
+import pytest
+import trio
+
+from storjfs.server import database, pieces
+from storjfs.server.app import Options, running
+from storjfs.server.scheme import parse_scheme
+from storjfs.wire.address import HostPort
+from storjfs.wire.errors import Code
+from tests.server.client import Client, refused
+
+
+async def with_server(data, rs, scenario):
+    async with running(Options(data, HostPort("127.0.0.1", 0), scheme=parse_scheme(rs))) as server:
+        client = Client.connect(server.folder.grant.read_text().strip(), b"demo")
+        await trio.to_thread.run_sync(client.call, "CreateBucket")
+        await trio.to_thread.run_sync(scenario, client)
+
+
+@pytest.mark.parametrize(
+    ("rs", "piece_syncs"), [("1/1/1/1", ["piece", "folder"]), ("29/35/80/110", ["filesystem"])]
+)
+async def test_pieces_are_flushed_before_their_row_and_the_row_before_the_answer(
+    tmp_path, monkeypatch, rs, piece_syncs
+):
+    events = []
+
+    def note(what):
+        with contextlib.closing(sqlite3.connect(tmp_path / "satellite.db")) as reader:
+            rows = "SELECT (SELECT count(*) FROM segments), (SELECT count(*) FROM objects WHERE status > 1)"
+            events.append((what, *reader.execute(rows).fetchone()))
+
+    def scenario(client):
+        upload = client.begin(b"a")
+        fields = client.send_pieces(upload, b"data")
+        monkeypatch.setattr(
+            pieces, "sync_path", lambda path: note("folder" if Path(path).is_dir() else "piece")
+        )
+        monkeypatch.setattr(pieces, "sync_filesystem", lambda path: note("filesystem"))
+        monkeypatch.setattr(database, "sync_path", lambda path: note("log"))
+        client.call("CommitSegment", **fields)
+        note("answer")
+        client.commit(upload)
+        client.get(b"a")
+        note("answer")
+
+    await with_server(tmp_path, rs, scenario)
+    rows = [("log", 1, 0), ("answer", 1, 0), ("log", 1, 1), ("answer", 1, 1)]
+    assert events == [(what, 0, 0) for what in piece_syncs] + rows
+
+
+async def test_after_a_failed_flush_no_commit_is_acknowledged(tmp_path, monkeypatch):
+    def fail(path):
+        raise OSError(errno.EIO, "Input/output error")
+
+    def scenario(client):
+        first, second = client.begin(b"a"), client.begin(b"b")
+        with monkeypatch.context() as patch, refused(Code.INTERNAL, "disk failed"):
+            patch.setattr(database, "sync_path", fail)
+            client.commit(first)
+        with refused(Code.INTERNAL, "disk failed"):
+            client.commit(second)
+
+    await with_server(tmp_path, "1/1/1/1", scenario)
+
+
+async def test_a_full_disk_is_reported_as_a_quota_and_still_allows_deletion(tmp_path, monkeypatch):
+    def scenario(client):
+        client.put(b"a", remote=True)
+        monkeypatch.setattr(pieces.PieceStore, "free_space", lambda self: 1000)
+        with refused(Code.RESOURCE_EXHAUSTED, "Exceeded Storage Limit: the server's disk is full"):
+            client.put(b"b", remote=True)
+        assert client.delete(b"a").HasField("object")
+
+    await with_server(tmp_path, "1/1/1/1", scenario)
+
+
+def test_data_addresses_and_secrets_survive_kill_9(own_network, own_client):
+    def facts():
+        limits = (
+            own_client.call("DownloadObject", key=b"a", desired_nodes=4).segment_download[0].addressed_limits
+        )
+        nodes = [(each.limit.storage_node_id, each.storage_node_address.address) for each in limits]
+        return own_network.grant, own_client.call("ProjectInfo"), nodes, own_client.read_pieces(b"a", 4)
+
+    own_client.put(b"a", b"data", remote=True)
+    upload = own_client.begin(b"b")
+    sent, before = own_client.send_pieces(upload, b"more"), facts()
+    own_network.restart()
+    assert facts() == before
+    own_client.call("CommitSegment", **sent)
+    assert own_client.commit(upload).plain_size == 4
