@@ -96,15 +96,34 @@ class Database:
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
-        """Must not span an await: every task shares the one connection."""
+        """All or nothing. Must not span an await: every task shares the one connection."""
+        with self.written_together():
+            self.execute("SAVEPOINT step")
+            try:
+                yield
+            except BaseException:
+                if self._connection.in_transaction:
+                    self.execute("ROLLBACK TO step")
+                raise
+            finally:
+                if self._connection.in_transaction:
+                    self.execute("RELEASE step")
+
+    @contextlib.contextmanager
+    def written_together(self) -> Iterator[None]:
+        """The transactions in the block share one write to the log. Those that succeed stay done."""
+        if self._connection.in_transaction:
+            yield
+            return
         self.execute("BEGIN IMMEDIATE")
         try:
             yield
-            self.execute("COMMIT")
-        except BaseException:
-            if self._connection.in_transaction:
-                self.execute("ROLLBACK")
-            raise
+        finally:
+            try:
+                self._connection.commit()
+            except sqlite3.Error:
+                self._connection.rollback()
+                raise
 
     @property
     def changes(self) -> int:

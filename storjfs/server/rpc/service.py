@@ -2,6 +2,8 @@
 
 import functools
 import sqlite3
+import time
+from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -71,7 +73,8 @@ _NEVER_THROTTLED = (
     pb.CommitObjectRequest,
 )
 _FREES_AT_ONCE = (pb.FinishDeleteSegmentRequest, pb.FinishDeleteObjectRequest)
-_ITEMS_BETWEEN_PAUSES = 16
+_ITEM_OVERHEAD = 5
+_BATCH_TURN_SECONDS = 0.01  # then other calls get their turn
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,21 +98,25 @@ _MOVE_METHODS = _methods(
 _BY_REQUEST_TYPE = {method.request_type: method for method in _METAINFO_METHODS}
 
 
-@dataclass(slots=True)
-class _LatestIds:
-    """What an empty ID in a batch stands for."""
+class _BatchAnswer:
+    """The responses so far, and the latest IDs in them, which an empty ID stands for."""
 
-    stream_id: bytes = b""
-    segment_id: bytes = b""
+    def __init__(self) -> None:
+        self.message = pb.BatchResponse()
+        self.stream_id = self.segment_id = b""
+        self._size = 0
 
-    def fill(self, request: Any) -> None:
+    def fill_ids(self, request: Any) -> None:
         if isinstance(request, pb.BeginDeleteObjectRequest):
             return
         for field in ("stream_id", "segment_id"):
             if getattr(request, field, None) == b"":
                 setattr(request, field, getattr(self, field))
 
-    def note(self, response: Message) -> None:
+    def add(self, slot: str, response: Any) -> None:
+        self._size += self.message.responses.add(**{slot: response}).ByteSize() + _ITEM_OVERHEAD
+        if self._size > MAX_PACKET_SIZE:
+            raise RpcError(Code.RESOURCE_EXHAUSTED, "the batch's answer is over 4 MiB: send fewer items")
         match response:
             case pb.BeginObjectResponse() | pb.BeginDeleteObjectResponse():
                 self.stream_id = response.stream_id
@@ -142,13 +149,8 @@ class Service:
     def execute(self, method: Method, caller: Caller, request: Message) -> Message:
         """One call or batch item, as one transaction."""
         self._satellite.meter.count_request(refusable=not isinstance(request, _NEVER_THROTTLED))
-        try:
-            with self._satellite.database.transaction():
-                return method.handler(self._satellite, caller, request)
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode == sqlite3.SQLITE_FULL:
-                raise disk_full() from None
-            raise
+        with self._satellite.database.transaction():
+            return method.handler(self._satellite, caller, request)
 
     async def _call(self, method: Method, data: bytes) -> bytes:
         request = _parse(method.request_type, data)
@@ -163,32 +165,29 @@ class Service:
         batch = _parse(pb.BatchRequest, data)
         if len(batch.requests) > limits.MAX_BATCH_ITEMS:
             raise invalid(f"a batch must not hold more than {limits.MAX_BATCH_ITEMS} items")
-        slots = [item.WhichOneof("request") for item in batch.requests]
-        requests = [
-            getattr(item, slot) if slot else None for item, slot in zip(batch.requests, slots, strict=True)
-        ]
+        items = deque(map(_slot_and_request, batch.requests))
         # The batch's own header replaces those of its items.
-        shared = self._gatekeeper.admit(batch.header) if batch.HasField("header") or not requests else None
+        shared = self._gatekeeper.admit(batch.header) if batch.HasField("header") or not items else None
+        answer = _BatchAnswer()
+
+        def run_item(slot: str, request: Any) -> None:
+            if request is None:
+                raise RpcError(Code.UNKNOWN, "unsupported request type")
+            answer.fill_ids(request)
+            caller = shared or self._gatekeeper.admit(request.header)
+            answer.add(slot, self.execute(_BY_REQUEST_TYPE[type(request)], caller, request))
 
         async def run() -> Message:
-            answer, latest, size = pb.BatchResponse(), _LatestIds(), 0
-            for count, (slot, request) in enumerate(zip(slots, requests, strict=True), 1):
-                if slot is None or request is None:
-                    raise RpcError(Code.UNKNOWN, "unsupported request type")
-                latest.fill(request)
-                caller = shared or self._gatekeeper.admit(request.header)
-                response = self.execute(_BY_REQUEST_TYPE[type(request)], caller, request)
-                latest.note(response)
-                size += answer.responses.add(**{slot: response}).ByteSize() + 5
-                if size > MAX_PACKET_SIZE:
-                    raise RpcError(
-                        Code.RESOURCE_EXHAUSTED, "the batch's answer is over 4 MiB: send fewer items"
-                    )
-                if count % _ITEMS_BETWEEN_PAUSES == 0:
-                    await trio.lowlevel.checkpoint()
-            return answer
+            while items:
+                turn_end = time.monotonic() + _BATCH_TURN_SECONDS
+                with self._satellite.database.written_together():
+                    run_item(*items.popleft())
+                    while items and time.monotonic() < turn_end:
+                        run_item(*items.popleft())
+                await trio.lowlevel.checkpoint()
+            return answer.message
 
-        return await self._durably(requests, run)
+        return await self._durably([request for _, request in items], run)
 
     async def _compressed_batch(self, data: bytes) -> bytes:
         request = _parse(pb.CompressedBatchRequest, data)
@@ -215,11 +214,20 @@ class Service:
         except RpcError:
             await database.flush()  # the items of a batch before the one that failed stay done
             raise
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_FULL:
+                raise disk_full() from None
+            raise
         if database.changes != changes:
             await database.flush()
         if any(isinstance(request, _FREES_AT_ONCE) for request in requests):
             await self._collector.free_dropped()
         return response.SerializeToString()
+
+
+def _slot_and_request(item: pb.BatchRequestItem) -> tuple[str, Any]:
+    slot = item.WhichOneof("request")
+    return (slot, getattr(item, slot)) if slot else ("", None)
 
 
 def _parse(kind: type[Message], data: bytes) -> Any:
