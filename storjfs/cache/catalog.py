@@ -110,14 +110,16 @@ class Catalog:
         prefix, slot = split(key)
         listing = self.get(prefix)
         self.learn(listing, (slot, None), False, now)
-        while listing.prefix and len(listing) == 0:
-            prefix, slot = split_folder(listing.prefix)
-            parent = self.get(prefix)
-            if not listing.whole:
-                parent.distrusted_at = now
+        while listing.prefix:
+            if listing.distrusted_at > listing.checked_at or not (listing.whole or len(listing)):
+                # It may be empty now, and then so may any folder above it.
+                for above in (b"", *folders_above(listing.prefix[:-1])):
+                    self.get(above).distrusted_at = now
+            if len(listing) or not listing.whole:
                 break
-            self.learn(parent, (slot, None), False, now)
-            listing = parent
+            prefix, slot = split_folder(listing.prefix)
+            listing = self.get(prefix)
+            self.learn(listing, (slot, None), False, now)
 
     def can_stand_in(self, listing: Listing) -> bool:
         return listing.whole or self._store.has(listing.prefix)

@@ -119,8 +119,8 @@ class Files:
     async def _append_room(self, file: File, length: int) -> None:
         while True:
             self.raise_failure(file)
-            if compacting := self._compacting.get(file):
-                await compacting.wait()
+            if file in self._compacting:
+                await self._compacting[file].wait()
             elif not length or self.room.take(record_size(length)):
                 return
             else:

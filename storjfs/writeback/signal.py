@@ -8,7 +8,7 @@ class Signal:
         self._event: trio.Event | None = None
 
     def fire(self) -> None:
-        if self._event:
+        if self._event is not None:
             self._event.set()
             self._event = None
 
