@@ -3,6 +3,7 @@
 import logging
 import os
 import resource
+import shutil
 import signal
 import sys
 import tempfile
@@ -17,7 +18,7 @@ from storjfs.cli.bucket_requests import BucketRequests
 from storjfs.cli.control_server import ControlServer
 from storjfs.cli.display import counted, size
 from storjfs.cli.failure import Failure, as_failure
-from storjfs.cli.folders import log_file, states_folder
+from storjfs.cli.folders import log_file, mount_name, states_folder
 from storjfs.cli.plan import MountPlan
 from storjfs.cli.preflight import check_outside
 from storjfs.cli.requests import Requests
@@ -97,7 +98,7 @@ async def _live(plan: MountPlan, note: Tell, ready: Tell) -> int:
 
 
 async def _open_volume(stack: AsyncExitStack, plan: MountPlan, place: places.Place, note: Tell) -> Volume:
-    state_dir = mount_table.locate(plan.state_dir or states_folder() / default_name(place.remote))[0]
+    state_dir = mount_table.locate(plan.state_dir or _default_state_dir(stack, plan, place))[0]
     check_outside(plan.mountpoint, state_dir, "the state folder")
     settings = Settings(
         Path(state_dir),
@@ -122,6 +123,16 @@ async def _open_volume(stack: AsyncExitStack, plan: MountPlan, place: places.Pla
                 "`storjfs unmount DIR` waits until it is done"
             ) from None
         raise Failure(str(error)) from None
+
+
+def _default_state_dir(stack: AsyncExitStack, plan: MountPlan, place: places.Place) -> Path:
+    if plan.at is None:
+        return states_folder() / default_name(place.remote)
+    # A view of the past has nothing pending, and "2h ago" never names the same time twice.
+    scratch = states_folder() / f"past-{mount_name(plan.mountpoint)}"
+    shutil.rmtree(scratch, ignore_errors=True)
+    stack.callback(shutil.rmtree, scratch, ignore_errors=True)
+    return scratch
 
 
 async def _probe(volume: Volume, place: places.Place) -> RemoteError | None:
