@@ -47,6 +47,7 @@ class Limits:
     monthly_download_bytes: int | None = None
     buckets: int | None = None
     chunked_move: bool = True
+    hides_deleted_folders: bool = True  # those that hold only delete markers
 
 
 # Those of a free project.
@@ -59,6 +60,7 @@ STORJ_LIMITS = Limits(
     monthly_download_bytes=25 * 10**9,
     buckets=100,
     chunked_move=False,
+    hides_deleted_folders=False,
 )
 
 

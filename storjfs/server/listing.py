@@ -11,11 +11,17 @@ from storjfs.server.objects import NOT_EXPIRED, Object
 
 
 class View(enum.Enum):
-    """Each has an index that holds its rows and no others."""
+    """Which rows a listing sees, and the index that holds them."""
 
     VISIBLE = "INDEXED BY visible WHERE latest AND status < 5"
+    # As on Storj: a delete marker is not listed, but its folder is.
+    VISIBLE_AND_DELETED_FOLDERS = "INDEXED BY versions WHERE status > 1 AND latest"
     VERSIONS = "INDEXED BY versions WHERE status > 1"
     UPLOADS = "INDEXED BY uploads WHERE status = 1"
+
+    @property
+    def has_versions(self) -> bool:
+        return self in (View.VERSIONS, View.UPLOADS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +49,8 @@ class Listing:
                     return
                 if folder := self._folder_of(record.key):
                     break
-                yield record
+                if self.view.has_versions or not record.is_marker:
+                    yield record
             if folder is None:
                 return
             yield folder

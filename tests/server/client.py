@@ -222,7 +222,7 @@ def finish_fields(begun, new_key):
         "stream_id": begun.stream_id,
         "new_encrypted_object_key": new_key,
         "new_segment_keys": rewrap(begun.segment_keys),
-        **NEW_METADATA_KEY,
+        **(NEW_METADATA_KEY if begun.encrypted_metadata_key else {}),
     }
 
 

@@ -51,6 +51,16 @@ def test_with_storj_limits_each_batch_item_counts_and_there_is_no_chunked_move(t
             client.call("ChunkedMove.Describe")
 
 
+def test_with_storj_limits_a_folder_of_delete_markers_is_still_listed(tmp_path):
+    with Network(tmp_path / "data", storj_limits=True) as network:
+        network.make_bucket("demo", versioned=True)
+        client = Client.connect(network.grant, b"demo")
+        for key in (b"d/a", b"b"):
+            client.put(key)
+            client.delete(key)
+        assert (client.listed(), client.listed(recursive=True)) == ([b"d/"], [])
+
+
 def test_quotas_count_copies_and_are_freed_by_deletion(own_network, own_client):
     own_client.put(b"a", bytes(1000))
     own_network.set_quotas(storage_bytes=2500)

@@ -75,6 +75,13 @@ def test_a_move_onto_itself_keeps_the_object(client):
     assert client.read(b"a") == b"data"
 
 
+def test_an_object_without_metadata_takes_no_metadata_key(client):
+    client.put(b"a")
+    fields = finish_fields(client.call("BeginMoveObject", **ENDS), b"b")
+    with refused(Code.INVALID_ARGUMENT, "only then"):
+        client.call("FinishMoveObject", **fields, **NEW_METADATA_KEY)
+
+
 def test_a_copy_is_a_new_object_that_may_have_other_metadata(client):
     original = client.put(b"a", b"data", **metadata(b"original"))
     copy = client.copy(b"a", b"b")

@@ -6,6 +6,7 @@ from storjfs.crypto.macaroon import Operation
 from storjfs.server import clock
 from storjfs.server.access import Caller
 from storjfs.server.errors import invalid
+from storjfs.server.limits import Limits
 from storjfs.server.listing import Listing, View
 from storjfs.server.objects import PENDING, UNVERSIONED, VERSIONED, Object, Status
 from storjfs.server.rpc import checks, replies
@@ -25,10 +26,10 @@ def list_objects(
     satellite.buckets.get(request.bucket)
     if request.use_object_includes:
         checks.present(request, "object_includes")
-    listing, size = _listing(request), checks.page_size(request.limit)
+    listing, size = _listing(request, satellite.meter.limits), checks.page_size(request.limit)
     includes = request.object_includes if request.use_object_includes else None
     response, room = pb.ListObjectsResponse(), _MAX_PAGE_BYTES
-    items, skip, with_version = response.items, len(listing.prefix), listing.view is not View.VISIBLE
+    items, skip, with_version = response.items, len(listing.prefix), listing.view.has_versions
     with contextlib.closing(listing.walk(satellite.database)) as entries:
         for count, entry in enumerate(entries):
             if count == size or room < 0:
@@ -43,15 +44,19 @@ def list_objects(
     return response
 
 
-def _listing(request: pb.ListObjectsRequest) -> Listing:
+def _listing(request: pb.ListObjectsRequest, limits: Limits) -> Listing:
     if request.status not in (Status.INVALID, PENDING, UNVERSIONED, VERSIONED):
         raise invalid("status must be that of pending or of committed objects")
-    view = View.VERSIONS if request.include_all_versions else View.VISIBLE
-    view = View.UPLOADS if request.status == PENDING else view
+    if request.status == PENDING:
+        view = View.UPLOADS
+    elif request.include_all_versions:
+        view = View.VERSIONS
+    else:
+        view = View.VISIBLE if limits.hides_deleted_folders else View.VISIBLE_AND_DELETED_FOLDERS
     prefix, delimiter = request.encrypted_prefix, request.delimiter or b"/"
     if prefix and not request.arbitrary_prefix and not prefix.endswith(delimiter):
         prefix += delimiter
-    has_version = request.version_cursor and view is not View.VISIBLE
+    has_version = request.version_cursor and view.has_versions
     version = checks.version_number(request.version_cursor) if has_version else None
     return Listing(
         request.bucket,

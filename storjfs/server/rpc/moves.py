@@ -61,7 +61,7 @@ def finish_copy_object(
                 request.new_encrypted_etag,
             )
         )
-    else:
+    elif source.wrapped_key:
         source = _rewrapped(source, request)
     checks.if_none_match(satellite, request.if_none_match, bucket, key)
     satellite.check_quota(source.segment_count, source.total_size)
@@ -216,8 +216,6 @@ def _rekey(satellite: Satellite, record: Object, given: Sequence[pb.EncryptedKey
 
 
 def _rewrapped(source: Object, request: _Finish) -> Object:
-    if not source.wrapped_key:
-        return source
     nonce, wrapped_key = request.new_encrypted_metadata_key_nonce, request.new_encrypted_metadata_key
     return source.with_user_data(checks.user_data(nonce, wrapped_key, source.metadata, source.etag))
 
