@@ -75,6 +75,8 @@ class WrappedKey:
         return cls(cipher.encrypt(content_key, nonce, key), nonce)
 
     def unwrap(self, content_key: bytes, cipher: Cipher = Cipher.AES_GCM) -> bytes:
+        if cipher is Cipher.NULL:  # the satellite names the cipher, and with this one could make up content
+            raise DecryptionError("the object is not encrypted")
         key = cipher.decrypt(content_key, self.nonce or ZERO_NONCE, self.encrypted)
         if len(key) != KEY_SIZE:
             raise DecryptionError("a wrapped key has the wrong size")

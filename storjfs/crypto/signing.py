@@ -1,12 +1,14 @@
 """Signatures over bytes: ECDSA for satellites and nodes, Ed25519 for a segment's piece key."""
 
 import hmac
+import os
 from typing import Self
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+from nacl.signing import SigningKey
 
 from storjfs.crypto.errors import FormatError
 
@@ -28,28 +30,29 @@ def verify_ecdsa(key: ec.EllipticCurvePublicKey, data: bytes, signature: bytes) 
 class PieceKey:
     """Made by the satellite for one transfer. The client signs its orders and piece hashes with it."""
 
-    def __init__(self, key: Ed25519PrivateKey) -> None:
-        self._key = key
+    def __init__(self, seed: bytes) -> None:
+        # libsodium signs twice as fast as OpenSSL, and a small file takes eighty signatures.
+        self._key = SigningKey(seed)
 
     @classmethod
     def generate(cls) -> Self:
-        return cls(Ed25519PrivateKey.generate())
+        return cls(os.urandom(32))
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
         if len(data) != 64:
             raise FormatError("a piece key must have 64 bytes")
-        return cls(Ed25519PrivateKey.from_private_bytes(data[:32]))
+        return cls(data[:32])
 
     def serialize(self) -> bytes:
-        return self._key.private_bytes_raw() + self.public_key
+        return bytes(self._key) + self.public_key
 
     @property
     def public_key(self) -> bytes:
-        return self._key.public_key().public_bytes_raw()
+        return bytes(self._key.verify_key)
 
     def sign(self, data: bytes) -> bytes:
-        return self._key.sign(data)
+        return self._key.sign(data).signature
 
 
 def verify_ed25519(public_key: bytes, data: bytes, signature: bytes) -> bool:

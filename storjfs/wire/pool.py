@@ -16,6 +16,8 @@ DIAL_SECONDS = 20
 IDLE_SECONDS = 120
 # After this many streams without a byte in return, the connection may be dead without our being told.
 _MAX_UNANSWERED_STREAMS = 3
+# A stream abandoned after sending this much loses its connection: a Cancel would queue behind the data.
+_BULK_SIZE = 64 * 1024
 
 
 class ClientStream(Stream):
@@ -23,23 +25,42 @@ class ClientStream(Stream):
         connection.latest_stream += 1
         connection.unanswered_streams += 1
         super().__init__(connection, connection.latest_stream, invoke=rpc)
-        self._handled = 0
+        self._sent = self._received = 0
+        self._answered = False
         self._moved_before = self._moved_on_connection()
 
     async def send(self, *parts: Buffer, last: bool = False) -> None:
         await super().send(*parts, last=last)
-        self._handled += sum(map(len, parts))
+        self._sent += sum(map(len, parts))
 
     async def receive(self) -> bytes | None:
         message = await super().receive()
-        self._handled += len(message or b"")
+        self._received += len(message or b"")
+        self._answered = True
         return message
 
     def bytes_moved(self) -> int:
         """Both ways. Over TCP this is what really crossed the network, not what waits in a buffer."""
         if isinstance(self._connection.transport, tls.TlsTransport):
             return self._moved_on_connection() - self._moved_before
-        return self._handled
+        return self._sent + self._received
+
+    async def finish(self) -> None:
+        # Once it has answered a complete request the peer is done, and a Close would only wake it again.
+        if not (self._sent_all and self._answered):
+            await self._end_now(Kind.CLOSE)
+
+    async def abandon(self) -> None:
+        transport = self._connection.transport
+        if isinstance(transport, tls.TlsTransport) and self._sent > _BULK_SIZE:
+            transport.discard_unsent()
+            self._connection.close()
+        await self._end_now(Kind.CANCEL)
+
+    async def _end_now(self, kind: Kind) -> None:
+        # If the socket is full, the cancelled write closes the connection, which ends the stream as well.
+        with trio.move_on_after(0, shield=True):
+            await self.end(kind)
 
     def _moved_on_connection(self) -> int:
         transport = self._connection.transport
@@ -67,12 +88,12 @@ class Pool:
         """Leaving the block ends the stream without waiting: by Close, or after an exception by Cancel."""
         async with self._connection(address) as connection:
             stream = ClientStream(connection, rpc)
-            ending = Kind.CANCEL
             try:
                 yield stream
-                ending = Kind.CLOSE
-            finally:
-                await _end(stream, ending)
+            except BaseException:
+                await stream.abandon()
+                raise
+            await stream.finish()
 
     async def call(self, address: Address, rpc: str, request: bytes) -> bytes:
         async with self._connection(address) as connection:
@@ -83,7 +104,7 @@ class Pool:
             except trio.Cancelled:
                 connection.close()  # the peer may be stuck on this call
                 raise
-            await _end(stream, Kind.CLOSE)
+            await stream.finish()
         if response is None:
             raise TransportError("the peer ended the call without an answer")
         return response
@@ -164,9 +185,3 @@ class Pool:
                     raise kind(f"cannot connect to {address.endpoint}: {error}") from None
                 raise
         raise DialError(f"cannot connect to {address.endpoint}: no answer in {DIAL_SECONDS} seconds")
-
-
-async def _end(stream: Stream, kind: Kind) -> None:
-    # If the socket is full, the cancelled write closes the connection, which ends the stream as well.
-    with trio.move_on_after(0, shield=True):
-        await stream.end(kind)

@@ -4,6 +4,7 @@ OpenSSL works on the socket itself, so one call sends a buffer of any size with 
 costs one call for each record, as OpenSSL returns no more than that.
 """
 
+import contextlib
 import functools
 import socket
 import struct
@@ -119,6 +120,11 @@ class TlsTransport:
             return sum(_TCP_INFO_BYTES.unpack(info))
         except (OSError, struct.error):
             return 0
+
+    def discard_unsent(self) -> None:
+        """Make `close` reset the connection, where the kernel would go on sending what it holds."""
+        with contextlib.suppress(OSError):
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", True, 0))
 
     def close(self) -> None:
         sockets.close(self._socket)

@@ -59,6 +59,11 @@ def test_a_rewrapped_key_opens_under_the_new_name_only():
         moved.unwrap(KEY)
 
 
+def test_a_key_that_is_not_encrypted_is_not_trusted():
+    with pytest.raises(DecryptionError, match="not encrypted"):
+        WrappedKey(OTHER_KEY, ZERO_NONCE).unwrap(KEY, Cipher.NULL)
+
+
 @pytest.mark.parametrize("metadata", [ObjectMetadata(), ObjectMetadata({"é": "", "b": "\udcff"}, b"etag")])
 def test_metadata_is_sealed_under_a_fresh_key_each_time(metadata):
     first, second = seal(metadata, KEY), seal(metadata, KEY)

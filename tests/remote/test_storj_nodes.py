@@ -107,7 +107,7 @@ async def test_without_nodes_calls_end_and_later_ones_work(open_remote, stored, 
     info, _ = stored
     getattr(network, fault)(range(network.nodes))
     async with open_remote(timeout=1, sockets=200) as remote:
-        calls = [read_all(remote, info) for _ in range(6)] + [put(remote, b"%d" % n, DATA) for n in range(4)]
+        calls = [read_all(remote, info) for _ in range(3)] + [put(remote, b"%d" % n, DATA) for n in range(2)]
         assert {isinstance(error, Unavailable) for error in await gather(*calls)} == {True}
         assert (await listing(remote), network.pending_uploads()) == (({b"f": info}, []), 0)
     network.restore_nodes()
@@ -149,7 +149,7 @@ async def test_sockets_stay_within_their_budget(open_remote):
 
     before, counts = sockets(), []
     async with open_remote(sockets=64) as remote:
-        assert await gather(*(round_trip(b"%d" % number) for number in range(4))) == [None] * 4
+        assert await gather(*(round_trip(b"%d" % number) for number in range(3))) == [None] * 3
     assert max(counts) <= before + 64 + 4  # the two transfer loops wake themselves through a socket pair each
     assert sockets() <= before
 

@@ -23,7 +23,7 @@ from storjfs.wire.pool import Pool
 _Result = TypeVar("_Result")
 
 _NODES_TRACKED = 4096
-_SHUNNED_SECONDS = 30  # doubled for each further fault
+_SHUNNED_SECONDS = 60  # doubled for each further fault
 _MAX_FAULTS = 6
 _SWEEP_SECONDS = 30
 

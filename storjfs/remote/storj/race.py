@@ -4,6 +4,7 @@ Only as many pieces start as are needed. One that fails is replaced at once. One
 goes on, with a spare started beside it, and whatever is left when enough have finished is cancelled.
 """
 
+import functools
 import math
 import statistics
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -28,10 +29,12 @@ _Piece_co = TypeVar("_Piece_co", covariant=True)
 
 _REVIEW_SECONDS = 0.5  # between looks at progress, until there are finished pieces to compare with
 _JITTER_SECONDS = 0.03
+_DIAL_SECONDS = 1  # what a sound node may need to connect
 _STALL_SHARE = 1 / 6  # of the timeout: a piece that has not moved for so long has stalled
 # In multiples of the time that the median piece took:
 _BEHIND = 1.25  # a piece lags if it is not half done by then
-_LATE = 2.5  # or not done by then
+_LATE = 1.75  # or not done by then
+_UNREACHED = 4  # or, for small pieces, still not connected by then
 _QUIET = 0.25  # but not while others still finish this often, for then the bottleneck is on our side
 
 
@@ -53,6 +56,7 @@ class Attempt:
     since: float = 0  # of the start or the connection, not counting pauses
     moved_at: float = 0
     moved: int = 0
+    paused_until: float = -math.inf
     stream: ClientStream | None = None
     lagging: bool = False
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
@@ -62,9 +66,7 @@ class Attempt:
         return self.addressed_limit.limit
 
     def order(self, amount: int) -> Order:
-        order = Order(serial_number=self.limit.serial_number, amount=amount)
-        order.uplink_signature = self.key.sign(order_bytes(order))
-        return order
+        return _signed_order(self.key, self.limit.serial_number, amount)
 
     def connected(self, stream: ClientStream) -> None:
         self.stream = stream
@@ -74,8 +76,16 @@ class Attempt:
         """Wait for the bandwidth limit, which is no fault of the node's."""
         if seconds:
             self.since += seconds
-            self.moved_at = trio.current_time() + seconds
+            self.moved_at = self.paused_until = trio.current_time() + seconds
             await trio.sleep(seconds)
+
+
+@functools.lru_cache(maxsize=64)
+def _signed_order(key: PieceKey, serial_number: bytes, amount: int) -> Order:
+    """The pieces of a segment share a serial number, so one signature serves them all."""
+    order = Order(serial_number=serial_number, amount=amount)
+    order.uplink_signature = key.sign(order_bytes(order))
+    return order
 
 
 class Course(Protocol[_Piece_co]):
@@ -146,9 +156,11 @@ class Race(Generic[_Piece]):
             self._changed = trio.Event()
             if self._refilled:
                 self._accept(self._refilled)
-            short = missing(self.winners.values()) - sum(not each.lagging for each in self._running.values())
+            lagging = sum(each.lagging for each in self._running.values())
+            short = missing(self.winners.values()) - len(self._running) + lagging
             if short > 0:
-                short -= self._start_spares(nursery, short)
+                # Some spares will lag too, and finding that out would take as long again.
+                short -= self._start_spares(nursery, short + min(short, lagging) // 3)
             if short > 0 and not self._refilling and self._refills < self._max_refills:
                 self._ask_for_more(nursery, short)
             if not self._running and not self._refilling:
@@ -238,17 +250,23 @@ class Race(Generic[_Piece]):
     def _has_stalled(self, attempt: Attempt) -> bool:
         return trio.current_time() - attempt.moved_at > self._nodes.timeout * _STALL_SHARE
 
+    def _patience(self, attempt: Attempt, median: float) -> float:
+        if attempt.stream is None:
+            return min(_UNREACHED * median, median + _DIAL_SECONDS) + _JITTER_SECONDS
+        return (_LATE if attempt.moved > self._course.piece_size / 2 else _BEHIND) * median + _JITTER_SECONDS
+
     def _review(self) -> bool:
         """Mark the pieces that lag. False if nothing has moved for the whole timeout."""
         now, median = trio.current_time(), self._median()
         quiet = now - self._finished_at >= _QUIET * median
         for attempt in self._running.values():
             if attempt.stream and (moved := attempt.stream.bytes_moved()) > attempt.moved:
+                if attempt.moved:  # even a node that hangs takes a first gulp
+                    self._moved_at = max(now, self._moved_at)
                 attempt.moved, attempt.moved_at = moved, max(now, attempt.moved_at)
-            self._moved_at = max(self._moved_at, attempt.moved_at if attempt.moved else -math.inf)
-            allowed = _LATE if not attempt.stream or attempt.moved > self._course.piece_size / 2 else _BEHIND
+            self._moved_at = max(self._moved_at, attempt.paused_until)
             if self._has_stalled(attempt) or (
-                quiet and now - attempt.since > allowed * median + _JITTER_SECONDS
+                quiet and now - attempt.since > self._patience(attempt, median)
             ):
                 attempt.lagging = True
         self._nodes.last_progress = max(self._nodes.last_progress, self._moved_at)

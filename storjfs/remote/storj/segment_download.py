@@ -116,7 +116,6 @@ class SegmentDownload:
         most_stripes = step * cipher.block_size // scheme.stripe_size + 2
         rebuilt = np.empty((len(lost), most_stripes * scheme.share_size), np.uint8)
         encrypted = np.empty(most_stripes * scheme.stripe_size, np.uint8)
-        plain = np.empty(step * cipher.plain_block_size, np.uint8).data
         for first in blocks[::step]:
             run = range(first, min(first + step, blocks.stop))
             stripes = self._stripes_of(run)
@@ -129,10 +128,18 @@ class SegmentDownload:
                 [rows[n] for n in range(scheme.required)], encrypted[: len(stripes) * scheme.stripe_size]
             )
             skipped = first * cipher.block_size - stripes.start * scheme.stripe_size
-            cipher.decrypt_blocks(first, encrypted[skipped:][: len(run) * cipher.block_size].data, plain)
-            at = first * cipher.plain_block_size - self._offset  # of `plain` in the output
-            start, end = max(at, 0), min(at + len(run) * cipher.plain_block_size, len(self._out))
-            self._out[start:end] = plain[start - at : end - at]
+            self._decrypt(first, encrypted[skipped:][: len(run) * cipher.block_size].data)
+
+    def _decrypt(self, first_block: int, encrypted: memoryview) -> None:
+        at = first_block * self._cipher.plain_block_size - self._offset
+        size = len(encrypted) // self._cipher.block_size * self._cipher.plain_block_size
+        start, end = max(at, 0), min(at + size, len(self._out))
+        if end - start == size:
+            self._cipher.decrypt_blocks(first_block, encrypted, self._out[start:end])
+            return
+        plain = np.empty(size, np.uint8).data  # these blocks reach beyond the range
+        self._cipher.decrypt_blocks(first_block, encrypted, plain)
+        self._out[start:end] = plain[start - at : end - at]
 
     def _stripes_of(self, blocks: range) -> range:
         block, stripe = self._cipher.block_size, self._scheme.stripe_size

@@ -100,15 +100,16 @@ class Writer:
                     cipher, source, buffer
                 )
             commit = [_with_key(stored, cipher, place), _commit_request(stream_id, sealed, replaces)]
-            responses = await self._satellite.run(
-                commit, shared=True, recover=lambda: self._committed(place, sealed)
-            )
-        except BaseException as error:
+            try:
+                responses = await self._satellite.run(
+                    commit, shared=True, recover=lambda: self._committed(place, sealed)
+                )
+            except ObjectNotFound as error:
+                raise Unavailable("the upload was aborted by another client, and must be repeated") from error
+        except BaseException:
             if stream_id and self._satellite.traffic.online:
                 with trio.move_on_after(_ABORT_SECONDS, shield=True), contextlib.suppress(RemoteError):
                     await self._abort(place, stream_id)
-            if isinstance(error, ObjectNotFound) and error.__cause__:
-                raise Unavailable("the upload was aborted by another client, and must be repeated") from error
             raise
         record: pb.Object = responses[-1].object
         return record
