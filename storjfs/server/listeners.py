@@ -51,6 +51,8 @@ class Listeners:
         # The ports after the satellite's, so that one firewall rule covers them all.
         wish = self._listen.port + 1 + number if self._listen.port else 0
         reserved = grpc.port if isinstance(grpc, HostPort) else None
+        if reserved and self._listen.port < reserved <= wish:
+            wish += 1
         choices = (wish, self._project.get(f"node {number} port") or 0)
         ports = [port for port in choices if 0 < port <= 65535 and port != reserved]
         listener = self._open_tcp(self._listen.host, [*ports, 0], f"node {number}")
@@ -66,7 +68,7 @@ class Listeners:
             probe = self._open_tcp(endpoint.host, self._ports(endpoint.port, "grpc"), "grpc")
             endpoint, public = HostPort(endpoint.host, probe.socket.getsockname()[1]), probe.endpoint
             probe.socket.close()
-        needs_tls = isinstance(endpoint, HostPort) and not endpoint.is_loopback
+        needs_tls = any(isinstance(each, HostPort) and not each.is_loopback for each in (endpoint, public))
         try:
             await self._stack.enter_async_context(
                 serve_grpc(endpoint, handlers, identity if needs_tls else None)

@@ -78,6 +78,12 @@ def test_it_keeps_its_secrets_private_and_its_settings_across_restarts(tmp_path)
     assert "--nodes cannot be lower" in error_of(data, "--nodes", "9", "--rs", "1/1/1/1")
 
 
+def test_grpc_may_listen_on_a_unix_socket(tmp_path):
+    with serving(tmp_path / "data", "--grpc", f"unix:{tmp_path}/socket") as output:
+        assert "grpc+unix://" in output
+        assert project_info(tmp_path / "data/access-grpc.grant").project_salt
+
+
 def test_the_advertised_host_is_in_the_grant_and_the_limits(tmp_path):
     with serving(tmp_path, "--advertise", "localhost"):
         grant = (tmp_path / "access.grant").read_text().strip()
