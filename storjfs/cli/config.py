@@ -41,7 +41,7 @@ def mount_defaults() -> dict[str, object]:
     except FileNotFoundError:
         return {}
     except tomllib.TOMLDecodeError as error:
-        hint = 'sizes and times need straight quotes, as in cache-size = "10G"'
+        hint = 'a setting looks like cache-size = "10G", with straight quotes'
         raise Failure(f"{path} is not valid TOML: {error}; {hint}") from None
     check_version(path, document.pop("version", 1), FORMAT_VERSION)
     settings = document.pop("mount", {})

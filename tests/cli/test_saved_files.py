@@ -52,7 +52,7 @@ def test_a_doubtful_passphrase_is_refused_without_being_shown(user, content, cau
     ("content", "cause"),
     [
         ("version = 2", "upgrade storjfs"),
-        ("[mount]\ncache-size = 10G", "line 2.*need straight quotes"),
+        ("[mount]\ncache-size = 10G", "line 2.*with straight quotes"),
         ('[mount]\ncache-size = "1,5G"', "cache-size: the comma"),
         ('[mount]\ncach-size = "1G"', "unknown setting"),
         ('[mount]\nwrite-through = "no"', "true or false"),
