@@ -8,7 +8,7 @@ what is safe to retry.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from storjfs.remote.errors import RemoteError
 
@@ -77,6 +77,7 @@ class Traffic:
     requests: int = 0
     bytes_sent: int = 0
     bytes_fetched: int = 0
+    bytes_copied: int = 0  # on the server, where that takes long enough to need a sign of progress
     online: bool = True  # whether the latest request was answered
     by_call: dict[str, int] = field(default_factory=dict)
 
@@ -177,3 +178,22 @@ class Remote(Protocol):
 
     async def versions(self, prefix: bytes, *, cursor: bytes | None = None) -> VersionPage:
         """The history of every key under `prefix`, which is empty or ends in "/", recursively."""
+
+
+@runtime_checkable
+class Appender(Protocol):
+    """What some remotes offer besides: extending an object without its bytes travelling."""
+
+    async def commit_append(
+        self,
+        key: bytes,
+        upload_id: str,
+        base: ObjectInfo,
+        seam: Source,
+        metadata: Metadata,
+        replaces: str | None,
+    ) -> ObjectInfo:
+        """Like `commit_upload`, but the segments that `base` reaches into are taken from it, and not sent.
+
+        `seam` holds the rest of the last of them. `base` is left as it is; `ObjectNotFound` if it is gone.
+        """

@@ -3,12 +3,13 @@
 import contextlib
 import errno
 import logging
+from collections.abc import Iterator
 
 import trio
 
 from storjfs.cache.reader import Reader, Stream
 from storjfs.cache.sealing import Damaged
-from storjfs.remote.base import Metadata, ObjectInfo, Remote
+from storjfs.remote.base import Appender, Metadata, ObjectInfo, Remote
 from storjfs.remote.errors import ObjectNotFound, RemoteError, UploadNotFound
 from storjfs.writeback.content import Content, new_series
 from storjfs.writeback.layout import Layout
@@ -21,6 +22,8 @@ from storjfs.writeback.tree import Tree
 log = logging.getLogger(__name__)
 
 SMALL_FILE = 256 << 10  # not worth a thread
+MIN_APPEND_BASE = 4 << 20  # a smaller base is worth fetching, so that a conflict can keep both versions
+LARGEST_PAGE = 64 << 10  # to append, the kernel writes the base's last page again
 
 
 class Files:
@@ -38,6 +41,7 @@ class Files:
         self.room = room
         self.reader = reader
         self.fetcher = Fetcher(remote, reader)
+        self.appender = remote if isinstance(remote, Appender) else None
         self._remote = remote
         self._spool = spool
         self._nursery = nursery
@@ -110,7 +114,8 @@ class Files:
         content = self.begin(file)
         segment_size, logs = content.layout.segment_size, content.log_count
         previous = content.last_write_end // segment_size
-        content.write(offset, data)
+        with self._watching_append(file):
+            content.write(offset, data)
         if content.last_write_end // segment_size != previous:
             self.tree.changed.fire()
         if content.log_count != logs and content.wasteful:
@@ -140,7 +145,8 @@ class Files:
     async def truncate(self, file: File, size: int) -> None:
         await self._append_room(file, 0)
         if size != file.size:
-            self.begin(file).truncate(size)
+            with self._watching_append(file):
+                self.begin(file).truncate(size)
             self.tree.save(file)
             self.room.wanted.fire()
 
@@ -318,7 +324,7 @@ class Files:
     async def keep_base(self, file: File) -> bool:
         """Bring the base to disk and keep it there, in case somebody else replaces the object."""
         base = file.base
-        if not (base and file.needs_base and (file.content or file.handles)):
+        if not (base and file.needs_base and (file.content or file.handles)) or self._only_grows(file):
             return False
         file.hold = file.hold or self.reader.blocks.hold(base)
         if hold := file.hold:
@@ -326,6 +332,23 @@ class Files:
                 cached = await self.reader.fill(base)
                 file.base_cached = cached and file.hold is hold
         return file.base_cached
+
+    def may_append(self, base: ObjectInfo | None, layout: Layout) -> bool:
+        """Whether the remote can build this layout on the base, should its last page be unchanged."""
+        if not (self.appender and base and MIN_APPEND_BASE <= base.size < layout.size):
+            return False
+        return layout.untouched >= base.size - LARGEST_PAGE
+
+    def _only_grows(self, file: File) -> bool:
+        return bool(file.parent and file.content and self.may_append(file.base, file.content.layout))
+
+    @contextlib.contextmanager
+    def _watching_append(self, file: File) -> Iterator[None]:
+        """Around an edit, which may be the first to need the base."""
+        was_growing = self._only_grows(file)
+        yield
+        if was_growing and not self._only_grows(file):
+            self._nursery.start_soon(self.keep_base, file)
 
     def _release_base(self, file: File) -> None:
         if file.hold:

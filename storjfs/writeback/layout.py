@@ -43,6 +43,11 @@ class Layout:
     def segment_count(self) -> int:
         return max(-(-self.size // self.segment_size), 1)
 
+    @property
+    def untouched(self) -> int:
+        """How many of the first bytes are still the base's."""
+        return min([self.base_limit, *self._starts[:1]])
+
     def segments_of(self, record: Record) -> range:
         return range(
             record.offset // self.segment_size, -(-(record.offset + record.length) // self.segment_size)

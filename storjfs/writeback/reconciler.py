@@ -129,7 +129,7 @@ class Reconciler:
     def _progress(self) -> tuple[int, ...]:
         traffic = self._traffic
         answered = traffic.requests if traffic.online and self._deleting else 0
-        return self._completed, traffic.bytes_sent + traffic.bytes_fetched, answered
+        return self._completed, traffic.bytes_sent + traffic.bytes_fetched + traffic.bytes_copied, answered
 
     # Scheduling
 

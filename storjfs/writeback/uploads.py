@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 import trio
 
 from storjfs.remote.base import Metadata, ObjectInfo, Remote
-from storjfs.remote.errors import UploadNotFound
+from storjfs.remote.errors import ObjectNotFound, UploadNotFound
 from storjfs.writeback.content import Content
 from storjfs.writeback.files import Files
 from storjfs.writeback.landing import Landing, Replan, without_etag
@@ -53,7 +53,9 @@ class Uploads:
             metadata = stamped(
                 without_etag(file.metadata if content.is_current(mark) else mark.metadata), token
             )
-            if layout.segment_count > 1 or file.upload or (layout.size > SMALL and intent.replaces):
+            if appended := await self._by_appending(file, intent, layout, metadata):
+                info = appended
+            elif layout.segment_count > 1 or file.upload or (layout.size > SMALL and intent.replaces):
                 info = await self._in_segments(file, intent, layout, metadata)
             else:
                 info = await self._in_one_call(file, intent, layout, metadata)
@@ -80,11 +82,30 @@ class Uploads:
             await self._landing.attempt(file, intent)
             return await self._remote.put(intent.key, source, metadata, intent.replaces)
 
-    async def _in_segments(
+    async def _by_appending(
         self, file: File, intent: Intent, layout: Layout, metadata: Metadata
+    ) -> ObjectInfo | None:
+        """None unless the layout begins with the whole base, and the remote still has that."""
+        base = file.base
+        if not (base and self._files.may_append(base, layout)):
+            return None
+        with contextlib.suppress(ObjectNotFound):
+            rewritten = RangeSource(layout, layout.untouched, base.size)
+            if rewritten.size:
+                await rewritten.prepare(self._files.fetcher, base)
+                rewritten.read_into(0, ours := memoryview(bytearray(rewritten.size)))
+                if ours != await self._files.reader.read(base, layout.untouched, rewritten.size):
+                    return None
+            return await self._in_segments(file, intent, layout, metadata, head=base)
+        return None
+
+    async def _in_segments(
+        self, file: File, intent: Intent, layout: Layout, metadata: Metadata, head: ObjectInfo | None = None
     ) -> ObjectInfo:
         upload = await self._upload_for(file, intent.key, layout)
-        unsent = (i for i in range(layout.segment_count) if upload.sent.get(i) != layout.fingerprint(i))
+        first = -(-head.size // layout.segment_size) if head else 0
+        indexes = range(first, layout.segment_count)
+        unsent = (i for i in indexes if upload.sent.get(i) != layout.fingerprint(i))
         await self._send(file, upload, lambda _: next(((i, layout) for i in unsent), None))
         await self._landing.look(file, intent, trio.current_time())
         if file.upload is not upload or not file.parent:
@@ -92,7 +113,14 @@ class Uploads:
         assert upload.id
         await self._landing.attempt(file, intent)
         with self._expiry(file, upload):
-            info = await self._remote.commit_upload(upload.key, upload.id, metadata, intent.replaces)
+            if head and (appender := self._files.appender):
+                seam = RangeSource(layout, head.size, layout.segment_range(first - 1)[1])
+                await seam.prepare(self._files.fetcher, head)
+                info = await appender.commit_append(
+                    upload.key, upload.id, head, seam, metadata, intent.replaces
+                )
+            else:
+                info = await self._remote.commit_upload(upload.key, upload.id, metadata, intent.replaces)
         if file.upload is upload:
             file.upload = None
         return info
