@@ -6,7 +6,7 @@ from typing import Self
 
 from storjfs.cli.failure import Failure
 
-SCHEMES = ("sj",)
+SCHEMES = ("sj", "gs")
 
 _LABEL = r"[a-z0-9](?:[a-z0-9-]*[a-z0-9])?"
 
@@ -23,7 +23,7 @@ class Location:
         assert match
         scheme, bucket, path = (match[1] or "sj").lower(), match[2], match[3].strip("/")
         if scheme not in SCHEMES:
-            raise Failure(f"storjfs cannot mount {scheme}://; write BUCKET[/PREFIX] or sj://BUCKET[/PREFIX]")
+            raise Failure(f"storjfs cannot mount {scheme}://; write BUCKET[/PREFIX], after sj:// or gs://")
         if bucket in ("", ".", "..", "~"):
             raise Failure(
                 f"{text!r} names no bucket; the bucket comes first, as in `storjfs mount photos DIR`"

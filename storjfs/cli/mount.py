@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from storjfs.cli import config, grants, launch, preflight, units
+from storjfs.cli import config, gcs, grants, launch, preflight, units
 from storjfs.cli.failure import Failure
 from storjfs.cli.location import Location
 from storjfs.cli.mount_table import locate
@@ -36,6 +36,7 @@ class _WithConfig(click.Command):
 @click.option("--timeout", type=units.DURATION, default="30s", help="How long to wait for a silent network.")
 @click.option("--bwlimit", type=units.RATE, default="off", help="The most bytes a second, each way.")
 @click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics there.")
+@click.option("--gcs-parts-bucket", metavar="BUCKET", help="For gs://: where the parts of uploads are kept.")
 @click.option("--foreground", is_flag=True, help="Stay in this process until unmounted.")
 @click.option("--segment-size", type=units.SIZE, hidden=True)
 @click.option("--quiet-time", type=units.DURATION, default="1s", hidden=True)
@@ -44,6 +45,7 @@ def mount(foreground: bool, **options: Any) -> None:
     """Mount a bucket on an empty folder.
 
     With no access grant the bucket lives in the embedded store, on this machine.
+    gs://BUCKET mounts Google Cloud Storage.
     """
     plan = _plan(**options)
     os.environ.pop(grants.ENVIRONMENT_VARIABLE, None)  # no child needs it
@@ -64,7 +66,8 @@ def _plan(
     if as_given["timeout"] <= 0:
         raise Failure("--timeout must be more than zero")
     place = Location.parse(location)
-    grant = grants.choose(access, local)
+    gcs.check_options(place, access, local, as_given["gcs_parts_bucket"])
+    grant = grants.choose(access, local) if place.scheme == "sj" else None
     preflight.check_fuse()
     if as_given["allow_other"]:
         preflight.check_allow_other()

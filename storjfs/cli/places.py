@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Protocol
 
+from storjfs.cli import gcs
 from storjfs.cli.control import path_bytes
 from storjfs.cli.failure import Failure
 from storjfs.cli.folders import embedded_store_folder
@@ -36,6 +37,10 @@ class Place(Protocol):
 @asynccontextmanager
 async def open_place(plan: MountPlan) -> AsyncIterator[Place]:
     location = Location.parse(plan.location)
+    if location.scheme == "gs":
+        async with gcs.open_place(location, plan) as in_gcs:
+            yield in_gcs
+        return
     if plan.grant is None:
         check_outside(plan.mountpoint, embedded_store_folder(), "the embedded store")
     async with open_storj(plan.grant, _storj_options(plan)) as project:

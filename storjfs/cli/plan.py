@@ -24,3 +24,4 @@ class MountPlan:
     at: int | None
     metrics: str | None
     kernel_options: list[str]
+    gcs_parts_bucket: str | None = None

@@ -1,0 +1,111 @@
+"""Translates between a `Remote`'s metadata and the keys that other GCS clients know.
+
+`from_stored(to_stored(m)) == m` for every `m`.
+"""
+
+import re
+from datetime import UTC, datetime, timedelta
+from urllib.parse import parse_qsl, urlencode
+
+from storjfs.remote.base import Metadata
+from storjfs.remote.errors import MetadataTooLarge, Rejected
+from storjfs.remote.gcs.options import MAX_METADATA_SIZE
+
+TAGS = "s3:tags"
+MTIME = "rclone:mtime"
+
+TAG_PREFIX = "aws-tag-"
+GCSFUSE_MTIME = "gcsfuse_mtime"
+RCLONE_MTIME = "mtime"
+GCLOUD_MTIME = "goog-reserved-file-mtime"  # whole seconds
+OUR_MTIME = "storjfs:mtime"  # no other client updates it, so it tells which of the three was changed since
+_TIME_KEYS = (GCSFUSE_MTIME, RCLONE_MTIME, GCLOUD_MTIME, OUR_MTIME)
+
+# The remote's own notes on an object, which callers neither see nor replace.
+NOTE_PREFIX = "storjfs:gcs:"
+ETAG = NOTE_PREFIX + "etag"
+UPLOAD = NOTE_PREFIX + "upload"
+
+_LITERAL = "storjfs:literal:"  # before a caller's key that would be mistaken for one of the above
+_RESERVE = 448  # bytes for the times and the notes
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_RFC3339 = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d:\d\d)", re.ASCII)
+
+
+def to_stored(metadata: Metadata) -> dict[str, str]:
+    stored: dict[str, str] = {}
+    rest = dict(metadata)
+    tags = dict(parse_qsl(rest.get(TAGS, ""), keep_blank_values=True))
+    if tags and _query(tags) == rest[TAGS]:
+        del rest[TAGS]
+        stored |= {TAG_PREFIX + name: value for name, value in tags.items()}
+    if times := _time_keys(rest.get(MTIME, "")):
+        del rest[MTIME]
+        stored |= times
+    for key, value in rest.items():
+        ambiguous = key in stored or key.startswith((TAG_PREFIX, NOTE_PREFIX, _LITERAL)) or _time(key, value)
+        stored[_LITERAL + key if ambiguous else key] = value
+    return stored
+
+
+def from_stored(stored: Metadata) -> dict[str, str]:
+    metadata, tags, times = {}, {}, {}
+    for key, value in stored.items():
+        if key.startswith(TAG_PREFIX):
+            tags[key.removeprefix(TAG_PREFIX)] = value
+        elif time := _time(key, value):
+            times[key] = time
+        elif not key.startswith(NOTE_PREFIX):
+            metadata[key.removeprefix(_LITERAL)] = value
+    if tags:
+        metadata[TAGS] = _query(tags)
+    if times:
+        written = _time_keys(times.get(OUR_MTIME, ""))
+        changed = (key for key in _TIME_KEYS if key in times and stored[key] != written.get(key))
+        metadata[MTIME] = times[next(changed, OUR_MTIME)]
+    return metadata
+
+
+def notes(stored: Metadata) -> dict[str, str]:
+    return {key: value for key, value in stored.items() if key.startswith(NOTE_PREFIX)}
+
+
+def check(metadata: Metadata) -> None:
+    try:
+        stored = to_stored(metadata)
+        size = sum(len((key + value).encode()) for key, value in stored.items() if not _time(key, value))
+    except UnicodeError:
+        raise Rejected("Google Cloud Storage takes only UTF-8 metadata") from None
+    if size > MAX_METADATA_SIZE - _RESERVE:
+        raise MetadataTooLarge(f"attributes and tags may take {MAX_METADATA_SIZE - _RESERVE} bytes in all")
+
+
+def _query(tags: Metadata) -> str:
+    return urlencode(sorted(tags.items()))
+
+
+def _seconds(text: str) -> int | None:
+    try:
+        return (
+            (datetime.fromisoformat(text) - _EPOCH) // timedelta(seconds=1)
+            if _RFC3339.fullmatch(text)
+            else None
+        )
+    except ValueError:
+        return None
+
+
+def _time_keys(text: str) -> dict[str, str]:
+    if (seconds := _seconds(text)) is None:
+        return {}
+    return dict.fromkeys(_TIME_KEYS, text) | {GCLOUD_MTIME: str(seconds)}
+
+
+def _time(key: str, value: str) -> str | None:
+    """The RFC 3339 form of a stored pair, if it is a well-formed modification time."""
+    if key == GCLOUD_MTIME:
+        if not re.fullmatch(r"-?[0-9]{1,10}", value):
+            return None
+        return f"{(_EPOCH + timedelta(seconds=int(value))).isoformat()[:19]}Z"
+    return value if key in _TIME_KEYS and _seconds(value) is not None else None

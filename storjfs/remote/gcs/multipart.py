@@ -1,0 +1,180 @@
+"""S3's multipart upload, on temporary objects and compose."""
+
+import hashlib
+import re
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cachetools import LRUCache
+
+from storjfs.remote.base import BytesSource, Metadata, PendingUpload, Source
+from storjfs.remote.errors import DestinationChanged, ObjectNotFound, Rejected, UploadNotFound
+from storjfs.remote.gcs.bucket import CHANGED, GONE, Bucket
+from storjfs.remote.gcs.metadata import ETAG, NOTE_PREFIX, UPLOAD, from_stored
+from storjfs.remote.gcs.options import MAX_PARTS
+from storjfs.remote.gcs.parts import DESCRIPTOR, Found, Parts, digest, stem_of
+from storjfs.remote.gcs.records import Stamp, Stored, expected_generation, version_of
+
+FORMAT = "1"
+FORMAT_KEY = NOTE_PREFIX + "format"
+_TARGET_KEY = NOTE_PREFIX + "target"  # buckets can share a parts bucket
+
+_ENDED = "the upload was committed, aborted or removed by a lifecycle rule"
+
+
+@dataclass(frozen=True, slots=True)
+class Head:
+    """What an append starts with: a stored object, and the bytes that fill its last segment."""
+
+    name: str
+    stamp: Stamp
+    seam: Source
+
+
+class Multipart:
+    """Metadata is in its stored form. An ID names the parts' bucket, which a later mount may not know."""
+
+    def __init__(self, bucket: Bucket, parts_bucket: str, segment_size: int) -> None:
+        self._bucket = bucket
+        self._parts_bucket = Bucket(bucket.session, parts_bucket)
+        self._segment_size = segment_size
+        self._generations: LRUCache[str, int] = LRUCache(2 * MAX_PARTS)  # of parts, by name
+
+    def _parts(self, name: str, upload_id: str) -> Parts:
+        if not (match := re.fullmatch(r"([0-9a-f]{32})@(.+)", upload_id)):
+            raise UploadNotFound("this is not the ID of an upload to Google Cloud Storage")
+        return Parts(Bucket(self._bucket.session, match[2]), name, match[1])
+
+    def _target(self, name: str) -> str:
+        return digest(f"{self._bucket.name}/{name}")
+
+    async def initiate(self, name: str, metadata: Metadata) -> str:
+        parts = Parts(self._parts_bucket, name, secrets.token_hex(16))
+        noted = {**metadata, FORMAT_KEY: FORMAT, _TARGET_KEY: self._target(name)}
+        await parts.bucket.insert(parts.descriptor, BytesSource(b""), noted, 0)
+        return f"{parts.token}@{parts.bucket.name}"
+
+    async def pending(self, name: str) -> list[PendingUpload]:
+        stem = stem_of(name)
+        pattern = re.compile(f"{re.escape(stem)}([0-9a-f]{{32}})-{DESCRIPTOR}")
+        return [
+            PendingUpload(f"{match[1]}@{self._parts_bucket.name}", from_stored(stored.metadata))
+            for stored in await self._parts_bucket.everything(stem, delimiter="/")
+            if (match := pattern.fullmatch(stored.name))
+            if stored.metadata.get(_TARGET_KEY) == self._target(name)
+        ]
+
+    async def upload_part(self, name: str, upload_id: str, index: int, source: Source) -> None:
+        if not 0 <= index < MAX_PARTS:
+            raise Rejected(f"an upload has at most {MAX_PARTS} parts")
+        parts = self._parts(name, upload_id)
+        part = await self._store(parts.bucket, parts.named(0, index), source)
+        # Looking afterwards leaves no moment at which an abort could miss this part.
+        if descriptor := await parts.bucket.get(parts.descriptor):
+            return _check_format(descriptor)
+        await parts.bucket.delete([(part.name, part.stamp.generation)], erase=True)
+        raise UploadNotFound(_ENDED)
+
+    async def _store(self, bucket: Bucket, name: str, source: Source) -> Stored:
+        """The precondition keeps a delayed request from undoing a later replacement of its part."""
+        generation = self._generations.get(name, 0)
+        while True:
+            try:
+                part = await bucket.insert(name, source, {}, generation)
+            except DestinationChanged:
+                tried, generation = generation, expected_generation(version_of(await bucket.get(name)))
+                if generation == tried:
+                    raise
+            else:
+                self._generations[name] = part.stamp.generation
+                return part
+
+    async def read_part(self, name: str, upload_id: str, index: int, offset: int, length: int) -> bytearray:
+        parts = self._parts(name, upload_id)
+        try:
+            return (await parts.bucket.read(parts.named(0, index), None, offset, length)).data
+        except ObjectNotFound:
+            raise UploadNotFound(_ENDED) from None
+
+    async def abort(self, name: str, upload_id: str) -> None:
+        await self._parts(name, upload_id).remove()
+
+    async def complete(
+        self, name: str, upload_id: str, metadata: Metadata, replaces: str | None, head: Head | None = None
+    ) -> Stored:
+        """Repeating an interrupted completion does only what is left."""
+        parts = self._parts(name, upload_id)
+        current = await self._bucket.get(name)
+        if current and current.metadata.get(UPLOAD) == parts.token:
+            if await parts.remove():
+                return current
+            raise UploadNotFound(_ENDED)
+        found = await parts.find()
+        if parts.descriptor not in found:
+            raise UploadNotFound(_ENDED)
+        _check_format(found[parts.descriptor])
+        if version_of(current) != replaces:
+            raise DestinationChanged(CHANGED)
+        leaves = await self._leaves(parts, found, head)
+        noted = {**metadata, ETAG: _etag(leaves), UPLOAD: parts.token}
+        try:
+            current = await self._publish(parts, found, leaves, noted, expected_generation(replaces))
+        except (DestinationChanged, ObjectNotFound):
+            current = await self._bucket.get(name)
+            if not current or current.metadata.get(UPLOAD) != parts.token:
+                if version_of(current) != replaces:
+                    raise DestinationChanged(CHANGED) from None
+                if head:
+                    await self._base(head)
+                raise UploadNotFound(_ENDED) from None
+        await parts.remove()
+        return current
+
+    async def _base(self, head: Head) -> Stored:
+        base = await self._bucket.get(head.name, head.stamp.generation)
+        if not base or base.stamp != head.stamp:
+            raise ObjectNotFound(GONE)
+        return base
+
+    async def _leaves(self, parts: Parts, found: Found, head: Head | None) -> list[Stored]:
+        first = -(-head.stamp.size // self._segment_size) if head else 0
+        sent = {index: part for index, part in parts.sent(found).items() if index >= first}
+        if sent.keys() != set(range(first, first + len(sent))):
+            raise UploadNotFound("a part of the upload is missing")
+        leaves = [sent[index] for index in sorted(sent)]
+        sizes = [leaf.stamp.size for leaf in leaves]
+        if head and leaves:
+            sizes.insert(0, head.stamp.size + head.seam.size - (first - 1) * self._segment_size)
+        if any(size != self._segment_size for size in sizes[:-1]):
+            raise Rejected("every part but the last must have the full segment size")
+        if not head:
+            return leaves or [await self._store(parts.bucket, parts.named(0), BytesSource(b""))]
+        base = await self._base(head)
+        # Compose takes sources of one bucket and one storage class.
+        here = (parts.bucket.name, found[parts.descriptor].storage_class)
+        if (self._bucket.name, base.storage_class) != here:
+            base = await parts.copy_part(found, self._bucket, base)
+        seam = [await self._store(parts.bucket, parts.named("seam"), head.seam)] if head.seam.size else []
+        return [base, *seam, *leaves]
+
+    async def _publish(
+        self, parts: Parts, found: Found, leaves: Sequence[Stored], metadata: Metadata, generation: int
+    ) -> Stored:
+        if parts.bucket.name != self._bucket.name:
+            whole = await parts.join(found, parts.named("whole"), leaves)
+            return await parts.bucket.rewrite(whole, self._bucket, parts.name, generation, metadata)
+        sources = await parts.reduce(found, leaves)
+        all_ours = all(source.name.startswith(parts.prefix) for source in sources)
+        return await self._bucket.compose(parts.name, sources, metadata, generation, consume=all_ours)
+
+
+def _check_format(descriptor: Stored) -> None:
+    if descriptor.metadata.get(FORMAT_KEY) != FORMAT:
+        raise Rejected("this upload was begun by a newer storjfs; upgrade storjfs to finish it")
+
+
+def _etag(leaves: Sequence[Stored]) -> str:
+    """The MD5 of the parts' MD5s, and their count. A composite has no MD5, so its version stands in."""
+    digests = (leaf.md5 or leaf.version.encode() for leaf in leaves)
+    return f"{hashlib.md5(b''.join(digests), usedforsecurity=False).hexdigest()}-{len(leaves)}"

@@ -1,0 +1,106 @@
+"""An object as the JSON API describes it."""
+
+import base64
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any, NamedTuple, Self
+
+from storjfs.remote.base import Metadata, ObjectInfo
+from storjfs.remote.errors import ObjectNotFound, Unavailable
+from storjfs.remote.gcs import checksums, metadata
+
+FIELDS = "name,generation,metageneration,size,crc32c,md5Hash,timeCreated,timeDeleted,storageClass,metadata"
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+class Stamp(NamedTuple):
+    """A version. A move changes the generation, so the size and checksum are what recognise its result."""
+
+    generation: int
+    size: int
+    crc: int | None  # withheld for an object under a customer's own key
+
+    @classmethod
+    def parse(cls, version: str) -> Self:
+        try:
+            generation, size, crc = version.split(":")
+            return cls(int(generation), int(size), int(crc, 16) if crc else None)
+        except ValueError:
+            raise ObjectNotFound("this is not a version of a Google Cloud Storage object") from None
+
+    def __str__(self) -> str:
+        return f"{self.generation}:{self.size}:{'' if self.crc is None else format(self.crc, '08x')}"
+
+    def same_content(self, other: "Stamp") -> bool:
+        return (self.size, self.crc) == (other.size, other.crc)
+
+
+def expected_generation(replaces: str | None) -> int:
+    """For `ifGenerationMatch`, where 0 means that there is no object."""
+    return 0 if replaces is None else Stamp.parse(replaces).generation
+
+
+@dataclass(frozen=True, slots=True)
+class Stored:
+    name: str
+    stamp: Stamp
+    metageneration: int
+    md5: bytes  # empty for a composite
+    created_ns: int
+    deleted_ns: int | None
+    storage_class: str
+    metadata: Metadata  # untranslated
+
+    @classmethod
+    def parse(cls, item: Any) -> Self:
+        with understood():
+            crc = checksums.decode(item["crc32c"]) if item.get("crc32c") else None
+            stamp = Stamp(int(item["generation"]), int(item.get("size", 0)), crc)
+            if stamp.size < 0:
+                raise ValueError("a negative size")
+            pairs = (item.get("metadata") or {}).items()
+            deleted_ns = _time_ns(item["timeDeleted"]) if item.get("timeDeleted") else 0
+            return cls(
+                text(item["name"]),
+                stamp,
+                int(item.get("metageneration", 1)),
+                base64.b64decode(item.get("md5Hash", "")),
+                _time_ns(item["timeCreated"]),
+                deleted_ns if deleted_ns > 0 else None,
+                text(item.get("storageClass", "")),
+                {text(key): text(value) for key, value in pairs if value is not None},
+            )
+
+    @property
+    def version(self) -> str:
+        return str(self.stamp)
+
+    def info(self, key: bytes) -> ObjectInfo:
+        return ObjectInfo(
+            key, self.stamp.size, self.version, self.created_ns, metadata.from_stored(self.metadata)
+        )
+
+
+def version_of(stored: Stored | None) -> str | None:
+    return stored.version if stored else None
+
+
+@contextlib.contextmanager
+def understood() -> Iterator[None]:
+    """Around the reading of a reply's fields."""
+    try:
+        yield
+    except (AttributeError, LookupError, TypeError, ValueError, OverflowError, RecursionError):
+        raise Unavailable("Google Cloud Storage sent a reply that storjfs cannot read") from None
+
+
+def text(value: Any) -> str:
+    """Raises for what is not a string, or holds the lone surrogates that JSON allows."""
+    return str.encode(value).decode()
+
+
+def _time_ns(value: str) -> int:
+    return (datetime.fromisoformat(value) - _EPOCH) // timedelta(microseconds=1) * 1000
