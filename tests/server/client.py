@@ -170,19 +170,9 @@ class Client:
 
     def put_many_segments(self, key, count):
         stream_id = self.begin(key)
-        for first in range(0, count, 20_000):
-            items = [
-                {
-                    "segment_make_inline": {
-                        "stream_id": stream_id,
-                        **inline_fields(b"%06d" % index, {"index": index}),
-                    }
-                }
-                for index in range(first, min(count, first + 20_000))
-            ]
-            for index, item in enumerate(items, first):
-                item["segment_make_inline"]["encrypted_key"] = b"%048d" % index
-            self.call("Batch", requests=items)
+        for index in range(count):
+            fields = inline_fields(b"%06d" % index, {"index": index}) | {"encrypted_key": b"%048d" % index}
+            self.call("MakeInlineSegment", stream_id=stream_id, **fields)
         return self.commit(stream_id, **metadata(b"long"))
 
     def get(self, key, **fields):

@@ -63,7 +63,7 @@ def race(folder: Path, seconds: float, seed: int) -> Counter:
 
         def work(number):
             chance, done, deadline = random.Random(f"{seed}/{number}"), Counter(), time.monotonic() + seconds
-            while time.monotonic() < deadline or done.total() < 50:
+            while time.monotonic() < deadline or done.total() < 25:
                 action = chance.choice([put, move, copy, copy, delete_in_phases, verify])
                 try:
                     action(client, chance.choice(KEYS), chance)

@@ -5,6 +5,8 @@ import hashlib
 
 import pytest
 
+from storjfs.server.folder import DataFolder
+from storjfs.server.segments import Segment
 from storjfs.wire.errors import Code
 from tests.server.client import NEW_METADATA_KEY, finish_fields, metadata, metadata_of, refused, rewrap
 
@@ -121,9 +123,22 @@ def test_a_chunked_move_notices_a_metadata_update(client):
         client.call("ChunkedMove.Finish", operation_id=operation, **NEW_METADATA_KEY)
 
 
+def put_through_the_database(network, client, key, count):
+    """Far quicker than a call for each segment. The begin and the commit are real calls."""
+    upload = client.begin(key)
+    with DataFolder(network.data).open_database(create=False) as database, database.transaction():
+        stream = database.value("SELECT stream FROM objects")
+        rows = (
+            Segment(stream, index, 0, bytes(24), b"%048d" % index, b"", 6, 6, inline_data=b"%06d" % index)
+            for index in range(count)
+        )
+        database.executemany(f"INSERT INTO segments VALUES ({', '.join('?' * len(Segment._fields))})", rows)
+    return client.commit(upload, **metadata(b"long"))
+
+
 def test_a_hundred_thousand_segments_move_and_an_abandoned_move_changes_nothing(own_network, own_client):
     client, count = own_client, 100_000
-    before = client.put_many_segments(b"a", count)
+    before = put_through_the_database(own_network, client, b"a", count)
     with refused(Code.INVALID_ARGUMENT, "object has too many segments"):
         client.call("BeginMoveObject", **ENDS)
     abandoned = client.call("ChunkedMove.Begin", **ENDS).operation_id
