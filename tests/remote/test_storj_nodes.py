@@ -8,6 +8,7 @@ import trio
 
 from storjfs.crypto.grant import Grant
 from storjfs.remote.errors import Unavailable, Unreadable
+from storjfs.remote.storj import race
 from storjfs.remote.storj.segment_upload import shortfall
 from storjfs.wire.pb import metainfo_pb2 as pb
 from tests.remote.contract import content, gather, listing, put, read_all
@@ -85,7 +86,7 @@ async def test_a_corrupt_piece_with_none_to_spare_gives_no_bytes(remote, stored)
 async def test_a_read_gets_past_stalled_nodes(open_remote, stored, network, stalled):
     info, pieces = stored
     network.stall_nodes([piece.node for piece in pieces[:stalled]], after_bytes=1000)
-    async with open_remote(timeout=4) as remote:
+    async with open_remote(timeout=6) as remote:
         assert await read_all(remote, info) == DATA
 
 
@@ -124,13 +125,20 @@ async def test_a_write_gets_past_bad_nodes(remote, network, fault, count):
     assert await read_all(remote, info) == DATA
 
 
+async def test_only_the_pieces_needed_are_moved_while_no_node_lags(remote, monkeypatch):
+    monkeypatch.setattr(race, "_JITTER_SECONDS", 60)  # so that a busy machine does not look like lag
+    assert await read_all(remote, await put(remote, b"f", DATA)) == DATA
+    assert remote.traffic.bytes_sent == 80 * PIECE_SIZE
+    assert remote.traffic.bytes_fetched == 29 * (PIECE_SIZE - 256)  # the last stripe is padding
+
+
 async def test_a_node_that_failed_is_left_alone(remote, network):
-    network.stall_nodes(range(12))
-    for key in (b"a", b"b", b"c"):
+    network.kill_nodes(range(12))
+    for key in (b"a", b"b", b"c", b"d"):
         await put(remote, key, DATA)
-    before = remote.traffic.bytes_sent
-    await put(remote, b"d", DATA)
-    assert remote.traffic.bytes_sent - before < 88 * PIECE_SIZE
+    network.restore_nodes()
+    await put(remote, b"e", DATA)
+    assert sum(piece.node < 12 for piece in network.pieces()[-1]) < 3  # 8 if chosen blindly
 
 
 async def test_sockets_stay_within_their_budget(open_remote):

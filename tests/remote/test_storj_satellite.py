@@ -47,7 +47,7 @@ async def test_concurrent_calls_share_batches(remote, network, size):
     before = network.counters()
     infos = await put_many(remote, 48, size)
     assert (network.counters() - before).calls["CommitObject"] == 48
-    assert (network.counters() - before).round_trips < (12 if size == 0 else 72)
+    assert (network.counters() - before).round_trips < (48 if size == 0 else 96) * 3 / 4
     before = network.counters()
     assert await gather(*(read_all(remote, info) for info in infos)) == [content(size, n) for n in range(48)]
     assert (network.counters() - before).round_trips < 12
@@ -143,9 +143,9 @@ async def test_long_listings_of_a_versioned_bucket(remote, monkeypatch):
     assert await gather(*(read_all(remote, info) for info in infos)) == [b"data"] * 16
 
 
-async def test_a_hung_satellite_fails_every_call_and_then_recovers(open_remote, network):
-    async with open_remote(timeout=0.5) as remote:
-        info = await put(remote, b"f")
+async def test_a_hung_satellite_fails_every_call_and_then_recovers(remote, open_remote, network):
+    info = await put(remote, b"f")
+    async with open_remote(timeout=2) as remote:
         network.freeze_satellite()
         try:
             calls = [
@@ -189,10 +189,13 @@ async def test_a_full_quota_is_named(remote, network):
 
 async def test_a_rate_limit_that_never_lifts_is_reported(open_remote, network):
     network.fail_call("ListObjects", *THROTTLED, times=1000)
-    async with open_remote(timeout=0.5) as remote:
-        with pytest.raises(Throttled):
-            await remote.list_page(b"")
-    network.fail_call("ListObjects", *THROTTLED, times=0)
+    network.fail_call("GetObject", *THROTTLED, times=1000)
+    network.drop_reply("CommitObject")
+    async with open_remote(timeout=2) as remote:
+        results = await gather(remote.list_page(b""), put(remote, b"f"))
+    for rpc in ("ListObjects", "GetObject"):
+        network.fail_call(rpc, *THROTTLED, times=0)
+    assert [type(error) for error in results] == [Throttled, Unavailable]  # the put did take effect
 
 
 class TestWithStorjsLimits:

@@ -16,7 +16,7 @@ from storjfs.remote.errors import ObjectNotFound, Unavailable, Unreadable
 from storjfs.remote.storj import records
 from storjfs.remote.storj.catalog import Catalog, Sighting
 from storjfs.remote.storj.deletes import Deleter
-from storjfs.remote.storj.refusals import TooManySegments, UnknownCall
+from storjfs.remote.storj.refusals import TooManySegments, UnknownCall, after_possible_effect
 from storjfs.remote.storj.satellite import Satellite
 from storjfs.wire.pb import chunked_move_pb2 as chunked
 from storjfs.wire.pb import metainfo_pb2 as pb
@@ -81,7 +81,8 @@ class Changer:
                 needs_marker = keeps_history or moved.is_versioned
             self._catalog.sightings.pop(key, None)
             if needs_marker:  # a move takes only the latest version, and the one before would take its place
-                await self._deleter.delete(source.encrypted_path)
+                with after_possible_effect():
+                    await self._deleter.delete(source.encrypted_path)
         return info
 
     async def _move(self, key: bytes, version: str, source: PathKey, target: PathKey) -> Sighting:

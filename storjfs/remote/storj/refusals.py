@@ -1,5 +1,8 @@
 """What a satellite's errors mean. Some are told apart only by their text, and that is matched here alone."""
 
+import contextlib
+from collections.abc import Iterator
+
 from storjfs.remote import errors
 from storjfs.wire.errors import Code, RpcError, TransportError, WrongPeer
 
@@ -38,8 +41,22 @@ def is_transient(error: RpcError) -> bool:
     return error.code in _TRANSIENT and not isinstance(error, WrongPeer)
 
 
+@contextlib.contextmanager
+def after_possible_effect() -> Iterator[None]:
+    """`Throttled` promises that nothing took effect, which no longer holds in the later steps of a change."""
+    try:
+        yield
+    except errors.Throttled as error:
+        raise errors.Unavailable(str(error)) from error
+
+
+def quoted(words: object) -> str:
+    """A peer's words, made safe for a terminal or a log."""
+    return "".join(filter(str.isprintable, str(words)[:_MAX_QUOTED_TEXT]))
+
+
 def translate(error: RpcError) -> errors.RemoteError:
-    text = "".join(filter(str.isprintable, error.text[:_MAX_QUOTED_TEXT]))
+    text = quoted(error.text)
     if isinstance(error, WrongPeer):
         return errors.Unavailable(f"{text}. Check the satellite's address in the access grant")
     if isinstance(error, TransportError):

@@ -102,8 +102,10 @@ class Satellite:
                 self._pacer.refused(ticket)
             if not isinstance(error, DialError):
                 uncertain |= isinstance(error, _BatchFailed) or refusals.is_transient(error)
-                if recover and uncertain and (response := await recover()) is not None:
-                    return [response]
+                if recover and uncertain:
+                    with refusals.after_possible_effect():
+                        if (response := await recover()) is not None:
+                            return [response]
             await self._back_off(error, attempt, give_up)
         raise AssertionError("unreachable")
 

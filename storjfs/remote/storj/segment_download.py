@@ -14,7 +14,7 @@ from storjfs.remote.errors import Unavailable, Unreadable
 from storjfs.remote.storj.budget import Memory, Rows
 from storjfs.remote.storj.nodes import Nodes
 from storjfs.remote.storj.race import Attempt, Offer, Race
-from storjfs.remote.storj.refusals import is_transient
+from storjfs.remote.storj.refusals import is_transient, quoted
 from storjfs.wire.channel import PIECESTORE
 from storjfs.wire.chunks import split_download
 from storjfs.wire.errors import TransportError
@@ -66,7 +66,7 @@ class SegmentDownload:
                 out_of_reach = [error for error in race.failures.values() if is_transient(error)]
                 counts = f"{len(race.finished)} of the {required} pieces needed"
                 if len(race.finished) + len(out_of_reach) >= required:
-                    raise Unavailable(f"only {counts} could be fetched: {out_of_reach[0]}")
+                    raise Unavailable(f"only {counts} could be fetched: {quoted(out_of_reach[0])}")
                 raise Unreadable(f"the storage nodes hold only {counts}")
             while True:
                 try:

@@ -1,5 +1,6 @@
 """Encrypts a segment, codes it into pieces and sends them to nodes."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Collection, Sequence
 
@@ -17,6 +18,7 @@ from storjfs.remote.errors import Unavailable
 from storjfs.remote.storj.budget import Rows
 from storjfs.remote.storj.nodes import Nodes
 from storjfs.remote.storj.race import Attempt, Offer, Race
+from storjfs.remote.storj.refusals import quoted
 from storjfs.remote.storj.satellite import Satellite
 from storjfs.wire.channel import PIECESTORE
 from storjfs.wire.chunks import upload_prefix
@@ -77,7 +79,7 @@ class SegmentUpload:
         except _NoMoreNodes as error:
             stored, refusal = False, error
         if not stored:
-            cause = next(iter(race.failures.values()), refusal)
+            cause = quoted(next(iter(race.failures.values()), refusal))
             raise Unavailable(
                 f"too few storage nodes took a segment's pieces ({len(race.finished)}): {cause}"
             )
@@ -121,11 +123,19 @@ class SegmentUpload:
         return max(threshold - len(stored), shortfall(self._begun.cohort_requirements, stored))
 
     async def more(self, offer: Offer, numbers: Sequence[int], short: int) -> Offer:
-        numbers = numbers[:short]
+        # Replacements fail too, so ask for spares. A small network refuses that outright.
+        if len(numbers) > short:
+            with contextlib.suppress(_NoMoreNodes):
+                return await self._replace(offer, numbers[: 2 * short + 2])
+        return await self._replace(offer, numbers[:short])
+
+    async def _replace(self, offer: Offer, numbers: Sequence[int]) -> Offer:
         request = pb.RetryBeginSegmentPiecesRequest(segment_id=offer.segment_id, retry_piece_numbers=numbers)
         try:
             retried = await self._satellite.call(request, pb.RetryBeginSegmentPiecesResponse)
         except Unavailable as error:
+            if not self._satellite.traffic.online:
+                raise
             raise _NoMoreNodes(str(error)) from None
         limits = {n: retried.addressed_limits[n] for n in numbers if n < len(retried.addressed_limits)}
         return Offer(limits, offer.key, retried.segment_id)
