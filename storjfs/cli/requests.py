@@ -1,5 +1,6 @@
 """What commands can ask of the daemon. Paths are relative to the mount."""
 
+import os
 from pathlib import Path
 
 from storjfs.cli.control import Message, path_bytes, path_text
@@ -60,11 +61,14 @@ class Requests:
             await self._volume.refresh(path_bytes(path))
 
     async def rescue(self, reply: Reply, destination: str) -> None:
-        check_outside(self._session.plan.mountpoint, destination, "the destination")
-        if is_inside(destination, self._volume.settings.state_dir):
-            raise Failure(
-                "the destination lies in the state folder, which holds no plain files; choose another"
-            )
+        status = self._volume.status()
+        parents = {
+            Path(destination, os.fsdecode(each.path)).parent for each in status.rescuable + status.errors
+        }
+        for folder in (Path(destination), *parents):  # a file's own path can lead back into the mount
+            check_outside(self._session.plan.mountpoint, folder, "the destination")
+            if is_inside(folder, self._volume.settings.state_dir):
+                raise Failure(f"the destination {folder} lies in the state folder; choose another")
         for saved in await self._volume.rescue(Path(destination)):
             await reply.item(
                 {"path": str(saved.path), "reason": saved.reason, "missing": saved.missing_bytes}

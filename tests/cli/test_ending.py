@@ -97,7 +97,8 @@ def test_a_second_signal_leaves_the_rest_for_the_next_mount(user, satellite, buc
 def test_after_a_crash_the_mountpoint_is_cleared_and_unfinished_writes_can_be_rescued(user, bucket):
     folder = user.mount(bucket, UNHURRIED)
     pid = user.status(folder)["pid"]
-    writer = os.open(folder / "unfinished", os.O_WRONLY | os.O_CREAT)
+    (folder / "mnt").mkdir()
+    writer = os.open(folder / "mnt/unfinished", os.O_WRONLY | os.O_CREAT)
     os.write(writer, b"half")
     os.fchmod(writer, 0o600)  # makes the kernel hand the page over, with no flush
     (folder / "closed").write_text("safe")
@@ -110,10 +111,11 @@ def test_after_a_crash_the_mountpoint_is_cleared_and_unfinished_writes_can_be_re
     said = user.attempt("mount", bucket, folder, UNHURRIED).stderr
     assert "Cleared the mount" in said and "pending" in said and "storjfs rescue" in said
     assert (folder / "closed").read_text() == "safe"
-    assert user.run("rescue", folder).startswith("unfinished: ")
+    assert user.run("rescue", folder).startswith("mnt/unfinished: ")
     assert "inside the mount" in user.refusal("rescue", folder, folder / "saved")
+    assert "inside the mount" in user.refusal("rescue", folder, user.home)
     user.run("rescue", folder, "saved", "--discard")
-    assert (user.home / "saved/unfinished").read_bytes() == b"half"
+    assert (user.home / "saved/mnt/unfinished").read_bytes() == b"half"
     assert user.status(folder)["rescuable"] == []
 
 
