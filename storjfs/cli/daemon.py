@@ -31,7 +31,7 @@ from storjfs.writeback.state import StateError, default_name
 log = logging.getLogger(__name__)
 
 PREDECESSOR_SECONDS = 30  # how long a new mount waits for one that is still draining
-FAREWELL_SECONDS = 5  # how long commands get to collect their answers
+FAREWELL_SECONDS = 10  # how long commands get to collect their answers
 WANTED_DESCRIPTORS = 65536
 
 Tell = Callable[[str], None]

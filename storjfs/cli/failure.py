@@ -37,7 +37,9 @@ def explained() -> Iterator[None]:
         yield
     except click.UsageError:
         raise
-    except Exception as error:
+    except (Exception, BaseExceptionGroup) as error:
+        if isinstance(error, BaseExceptionGroup) and error.subgroup(KeyboardInterrupt):
+            raise KeyboardInterrupt from None
         if failure := as_failure(error):
             raise failure from None
         raise

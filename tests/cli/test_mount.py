@@ -1,12 +1,14 @@
 """Starting a mount, and every way in which that is refused."""
 
 import os
+import signal
+import socket
 import stat
 from pathlib import Path
 
 from storjfs.crypto.grant import Grant
 from storjfs.crypto.paths import KeyStore
-from tests.cli.user import STORJFS, is_mounted, is_running, needs_root, sole_error
+from tests.cli.user import SECONDS, STORJFS, is_mounted, is_running, needs_root, sole_error
 
 
 def test_with_no_grant_the_embedded_store_keeps_files(user):
@@ -60,6 +62,25 @@ def test_an_unreachable_satellite_stops_a_first_mount_only(user, satellite, buck
     assert "satellite" in user.refusal("mount", bucket, "mnt", "--timeout=1", "--state-dir=new")
     again = user.attempt("mount", bucket, "mnt", "--timeout=1", "--create")
     assert again.returncode == 0 and "working offline" in again.stderr
+
+
+def test_interrupting_a_mount_that_waits_shows_no_traceback(user, some_grant):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        silent.settimeout(SECONDS)
+        grant = Grant.parse(some_grant)
+        address = grant.satellite_address.replace(":7777", f":{silent.getsockname()[1]}")
+        access = {"STORJFS_ACCESS": Grant(address, grant.api_key, grant.keys).serialize()}
+        mounting = user.start(
+            "mount", "demo", user.folder(), "--foreground", env=access, preexec_fn=heed_ctrl_c
+        )
+        with silent.accept()[0]:
+            mounting.send_signal(signal.SIGINT)
+            assert mounting.communicate(timeout=SECONDS) == ("", "\nAborted!\n")
+
+
+def heed_ctrl_c() -> None:
+    """A shell starts background jobs, a test run perhaps, with SIGINT ignored."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def test_an_unfit_mountpoint(user):
