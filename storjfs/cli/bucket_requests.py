@@ -110,7 +110,7 @@ class BucketRequests:
                 return key, list(found.values())
         raise Failure(
             f"the bucket holds no version of {self._session.shown(path)} from {format_time(at)}; "
-            "it keeps old versions only after `storjfs bucket versioning BUCKET on`"
+            "`storjfs versions` lists what it has"
         )
 
     async def share(self, reply: Reply, path: str, read_only: bool, expires: int | None) -> Message:

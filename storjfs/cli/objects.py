@@ -50,7 +50,7 @@ def _show_version(version: Message) -> None:
     time = units.format_time(version["created_ns"] + 10**9 - 1)
     amount = "deleted" if version["deleted"] else size(version["size"])
     age = "latest" if version["latest"] else "older"
-    say(f"{version['version']}  {time}  {amount:>10}  {age:<6}  {version['path']}")
+    say(f"{version['version']:<20}  {time}  {amount:>10}  {age:<6}  {version['path']}")
 
 
 @click.command()
