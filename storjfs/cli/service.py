@@ -7,7 +7,7 @@ import click
 import platformdirs
 from click.core import ParameterSource
 
-from storjfs.cli import grants
+from storjfs.cli import gcs, grants
 from storjfs.cli.display import say
 from storjfs.cli.failure import Failure
 from storjfs.cli.folders import mount_name, write_private
@@ -52,7 +52,9 @@ def install(arguments: tuple[str, ...]) -> None:
         if not mounted and not os.path.isdir(mountpoint):
             raise Failure(f"the mountpoint {mountpoint} is not a folder; create it with mkdir")
         location = Location.parse(context.params["location"])
-        place = _place_options(location, context.params["access"], context.params["local"])
+        access, local = context.params["access"], context.params["local"]
+        gcs.check_options(location, access, local, context.params["gcs_parts_bucket"])
+        place = _place_options(location, access, local)
         options = [*place, *_other_options(context, arguments)]
     command = [
         sys.executable,
@@ -67,17 +69,26 @@ def install(arguments: tuple[str, ...]) -> None:
     ]
     name = mount_name(mountpoint)
     unit = platformdirs.user_config_path("systemd") / "user" / f"storjfs-{name}.service"
-    inherited = [f"{variable}={os.environ[variable]}" for variable in _INHERITED if os.environ.get(variable)]
     text = _UNIT.format(
         name=name,
         command=" ".join(_quoted(word.replace("$", "$$")) for word in command),
-        environment="".join(f"Environment={_quoted(setting)}\n" for setting in inherited),
+        environment="".join(f"Environment={_quoted(setting)}\n" for setting in _environment(location)),
         pending_status=os.EX_TEMPFAIL,
     )
     write_private(unit, text)
     say(f"Wrote {unit}. To start it now and at every login:")
     say(f"  systemctl --user daemon-reload && systemctl --user enable --now {unit.name}")
     say("To start it at boot, before you log in, also run: loginctl enable-linger")
+
+
+def _environment(location: Location) -> list[str]:
+    """What decides where things are. systemd does not pass on the environment of a shell."""
+    names = list(_INHERITED)
+    if location.scheme == "gs":
+        names.append(gcs.EMULATOR_VARIABLE)
+        if os.path.isfile(os.environ.get(gcs.CREDENTIALS_VARIABLE, "")):  # and so not a pasted key
+            names.append(gcs.CREDENTIALS_VARIABLE)
+    return [f"{name}={os.environ[name]}" for name in names if os.environ.get(name)]
 
 
 def _place_options(location: Location, access: str | None, local: bool) -> list[str]:

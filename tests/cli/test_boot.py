@@ -96,6 +96,15 @@ def test_no_grant_goes_where_others_can_read_it(user, some_grant):
     )
 
 
+def test_a_unit_for_gcs_names_the_key_file(user):
+    key = user.file("key.json", "{}")
+    user.run(
+        "service", "install", "gs://demo", user.folder(), env={"GOOGLE_APPLICATION_CREDENTIALS": key.name}
+    )
+    (unit,) = (user.home / ".config/systemd/user").iterdir()
+    assert f'\nEnvironment="GOOGLE_APPLICATION_CREDENTIALS={key}"\n' in unit.read_text()
+
+
 def command_of(unit: str) -> list[str]:
     """As systemd.service(5) reads ExecStart."""
     (line,) = (line for line in unit.splitlines() if line.startswith("ExecStart="))
