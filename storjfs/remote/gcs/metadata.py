@@ -97,7 +97,7 @@ def _seconds(text: str) -> int | None:
 
 
 def _time_keys(text: str) -> dict[str, str]:
-    if (seconds := _seconds(text)) is None:
+    if (seconds := _seconds(text)) is None or abs(seconds) >= 10**10:
         return {}
     return dict.fromkeys(_TIME_KEYS, text) | {GCLOUD_MTIME: str(seconds)}
 

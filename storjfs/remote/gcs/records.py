@@ -68,7 +68,7 @@ class Stored:
                 stamp,
                 int(item.get("metageneration", 1)),
                 base64.b64decode(item.get("md5Hash", "")),
-                _time_ns(item["timeCreated"]),
+                _time_ns(item.get("timeCreated") or item["created"]),  # fake-gcs-server's name after a patch
                 deleted_ns if deleted_ns > 0 else None,
                 text(item.get("storageClass", "")),
                 {text(key): text(value) for key, value in pairs if value is not None},

@@ -23,6 +23,10 @@ MAX_PAUSE_SECONDS = 32
 LANES = {"small": 12, "down": 12, "up": 12}
 
 
+class _Silence(Unavailable):
+    """The timeout has been spent on waiting."""
+
+
 @dataclass(frozen=True, slots=True)
 class Call:
     """Every call is safe to repeat: it reads, or it has a precondition."""
@@ -95,12 +99,16 @@ class Session:
                         backoff.restart()  # the queue was moving
                     authorization = await self._authorization(rejected, backoff.deadline)
                     reply = await self._attempt(call, authorization, backoff.deadline)
-            except Unavailable:
+            except Unavailable as error:
                 self.traffic.online, repeated = False, True
+                if attempts == 1 and not isinstance(error, _Silence):
+                    backoff.restart()  # a transfer can outlast the timeout before it breaks
                 if await backoff.pause():
                     continue
                 raise
             self.traffic.online, reply.repeated = True, repeated
+            if attempts == 1:
+                backoff.restart()
             if reply.status == 401 and self._tokens and rejected is None:
                 rejected = authorization
             elif not reply.transient:
@@ -115,7 +123,7 @@ class Session:
             return {}
         with trio.move_on_at(deadline):
             return await self._tokens.headers(rejected)
-        raise Unavailable("Google's token service does not answer")
+        raise _Silence("Google's token service does not answer")
 
     async def _attempt(self, call: Call, authorization: Mapping[str, str], deadline: float) -> Reply:
         # While nothing is answered, those in the queue must not each sit out a timeout of their own.
@@ -138,7 +146,7 @@ class Session:
                 with trio.CancelScope(shield=True):
                     await response.aclose()
         except httpx.TimeoutException:
-            raise Unavailable(f"{self._endpoint} has not answered for {self.timeout:g} s") from None
+            raise _Silence(f"{self._endpoint} has not answered for {self.timeout:g} s") from None
         except httpx.HTTPError as error:
             # Only these say something of use, and others may quote a header.
             cause = str(error) if isinstance(error, httpx.ConnectError | httpx.ProxyError) else ""
