@@ -54,6 +54,7 @@ class Intent:
 
 @dataclass(frozen=True)
 class Problem:
+    step: str
     message: str
     error: Exception
     passing: bool  # it may go away with no help from the user

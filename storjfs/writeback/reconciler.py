@@ -30,6 +30,9 @@ BUSY_FACTOR = 30  # one that keeps changing is sent after this many quiet times,
 MAX_PASSING_DELAY = 10
 MAX_DELAY = 300
 
+# These go with a failure, so their success says nothing of it.
+_CHORES = {Step.RESOLVE, Step.ABORT, Step.SET_ASIDE}
+
 
 class Reconciler:
     def __init__(self, transfers: Transfers, quiet_time: float, timeout: float) -> None:
@@ -194,7 +197,8 @@ class Reconciler:
         due = self._rested_at(node) if step in PATIENT else NEVER
         if due > now and step is Step.UPLOAD and isinstance(node, File) and self._can_stream(node):
             step, due = Step.STREAM, NEVER
-        return step, max(due, node.retry_at, self._paused_until)
+        backoff = node.retry_at if node.problem and node.problem.step == step.name else NEVER
+        return step, max(due, backoff, self._paused_until)
 
     def _can_stream(self, file: File) -> bool:
         content = file.content
@@ -280,7 +284,7 @@ class Reconciler:
             in_place = node.stored and node.parent and node.stored.key == node.key
             if in_place and node.changed_at > began:  # what is left was changed after the upload began
                 node.pending_since = max(node.pending_since, began)
-        self._end(node, error, mends=step not in (Step.RESOLVE, Step.ABORT, Step.SET_ASIDE))
+        self._end(node, error)
 
     async def _delete(self, batch: list[tuple[File, float]]) -> None:
         failures: dict[File, Exception]
@@ -291,15 +295,15 @@ class Reconciler:
             failures = {file: error for file, _ in batch}
         self._deleting = False
         for file, _ in batch:
-            self._end(file, failures.get(file), mends=True)
+            self._end(file, failures.get(file))
 
-    def _end(self, node: Node, error: Exception | None, *, mends: bool) -> None:
+    def _end(self, node: Node, error: Exception | None) -> None:
         node.busy = False
-        del self._running[node]
+        step = self._running.pop(node)
         self._tree.changed.fire()
         if error is None or isinstance(error, Replan):
-            if mends:
-                self._completed += 1
+            if step not in _CHORES or (node.problem and node.problem.step == step.name):
+                self._completed += step not in _CHORES
                 node.problem = None
             return
         if not isinstance(error, RemoteError | OSError):
@@ -308,7 +312,7 @@ class Reconciler:
         passing = isinstance(error, Unavailable | Throttled)
         message = (error.strerror if isinstance(error, OSError) else None) or str(error) or repr(error)
         attempts = earlier.attempts + 1 if earlier else 1
-        node.problem = Problem(message, error.with_traceback(None), passing, now, attempts)
+        node.problem = Problem(step.name, message, error.with_traceback(None), passing, now, attempts)
         node.retry_at = now + min(0.25 * 2 ** min(attempts, 20), MAX_PASSING_DELAY if passing else MAX_DELAY)
         if node.pending_since is None:
             node.pending_since = now

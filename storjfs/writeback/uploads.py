@@ -8,12 +8,12 @@ from collections.abc import AsyncIterator, Callable, Iterator
 import trio
 
 from storjfs.remote.base import Metadata, ObjectInfo, Remote
-from storjfs.remote.errors import ObjectNotFound, UploadNotFound
+from storjfs.remote.errors import ObjectNotFound, PermissionDenied, UploadNotFound
 from storjfs.writeback.content import Content
 from storjfs.writeback.files import Files
 from storjfs.writeback.landing import Landing, Replan, without_etag
 from storjfs.writeback.layout import Layout
-from storjfs.writeback.nodes import TOKEN_LENGTH, Call, File, Intent, stamped
+from storjfs.writeback.nodes import TOKEN_KEY, TOKEN_LENGTH, Call, File, Intent, stamped
 from storjfs.writeback.plan import abortable, streamable, upload_key
 from storjfs.writeback.snapshot import RangeSource
 from storjfs.writeback.spool import Upload
@@ -234,13 +234,15 @@ class Uploads:
 
     async def abort(self, file: File) -> None:
         for upload in abortable(file):
-            if upload.id:
-                ids = [upload.id]
-            else:
-                wanted = stamped({}, upload.token).items()
-                pending = await self._remote.pending_uploads(upload.key)
-                ids = [found.upload_id for found in pending if wanted <= found.metadata.items()]
-            for upload_id in ids:
-                await self._remote.abort_upload(upload.key, upload_id)
+            # Without the permission it cannot be done, and the upload expires by itself.
+            with contextlib.suppress(PermissionDenied):
+                for upload_id in await self._ids_of(upload):
+                    await self._remote.abort_upload(upload.key, upload_id)
             file.retired = tuple(other for other in file.retired if other is not upload)
             self._tree.save(file)
+
+    async def _ids_of(self, upload: Upload) -> list[str]:
+        if upload.id:
+            return [upload.id]
+        pending = await self._remote.pending_uploads(upload.key)
+        return [found.upload_id for found in pending if found.metadata.get(TOKEN_KEY) == upload.token]

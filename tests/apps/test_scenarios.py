@@ -12,11 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.mounts import SEGMENT, eventually, run
-
-
-def noise(size, seed=0):
-    return random.Random(seed).randbytes(size)
+from tests.support.mounts import SEGMENT, eventually, hand_over, noise, run
 
 
 def make_tree(root):
@@ -151,7 +147,7 @@ def test_a8_header_patched_at_the_end(mount, place):
     data, before = bytearray(noise(4 * SEGMENT + 1000)), place.counts()
     with open(mount / "film", "w+b", buffering=0) as film:
         film.write(data)
-        os.close(os.dup(film.fileno()))  # makes the kernel hand its pages over
+        hand_over(film)
         eventually(lambda: (place.counts() - before)["segments"] == 4)
         os.posix_fadvise(film.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         assert os.pread(film.fileno(), 5000, SEGMENT - 100) == data[SEGMENT - 100 : SEGMENT + 4900]

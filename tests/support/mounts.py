@@ -3,12 +3,15 @@
 import contextlib
 import json
 import os
+import random
 import select
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+
+import pytest
 
 SEGMENT = 1 << 20
 TIMEOUT = 200
@@ -152,3 +155,29 @@ class Mount:
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     subprocess.run([*command, self.path], capture_output=True, timeout=20)
             self.wait()
+
+
+def errno_of(action, *args):
+    with pytest.raises(OSError) as caught:
+        action(*args)
+    return caught.value.errno
+
+
+def noise(size, seed=0):
+    return random.Random(seed).randbytes(size)
+
+
+def tree_of(root):
+    """The content of every file, by relative path."""
+    return {str(path.relative_to(root)): path.read_bytes() for path in root.rglob("*") if path.is_file()}
+
+
+def close_dead(file):
+    """Close a file whose mount has died."""
+    with contextlib.suppress(OSError):
+        file.close()
+
+
+def hand_over(file):
+    """Make the kernel pass a file's pages on, with no close or fsync that would acknowledge them."""
+    os.close(os.open(file.name, os.O_RDONLY))

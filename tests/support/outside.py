@@ -59,7 +59,7 @@ class Place:
         """None if there is no such object."""
 
         async def read(remote):
-            with contextlib.suppress(ObjectNotFound):
+            with contextlib.suppress(ObjectNotFound):  # also if it goes while it is read
                 return await self._read(remote, await remote.stat(os.fsencode(key)))
             return None
 

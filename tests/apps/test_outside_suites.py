@@ -1,0 +1,93 @@
+"""Other people's filesystem tests. Those that Debian does not ship are named by environment variables."""
+
+import os
+import re
+import subprocess
+import threading
+from pathlib import Path
+
+import pytest
+
+from tests.support.mounts import SEGMENT, run
+
+
+def needs(variable):
+    return pytest.mark.skipif(variable not in os.environ, reason=f"{variable} is not set")
+
+
+def test_fio_verifies_random_writes(new_mount):
+    mount = new_mount(quiet_time=0.05)
+    job = [
+        "fio",
+        "--name=job",
+        f"--directory={mount.path}",
+        "--rw=randwrite",
+        "--bsrange=512-64k",
+        "--size=12m",
+    ]
+    job += ["--verify=crc32c", "--verify_fatal=1", "--verify_state_save=0", "--fsync=50", "--fallocate=none"]
+    assert "err= 0" in run(*job)
+    mount.remount_afresh()
+    assert "err= 0" in run(*job, "--verify_only")
+
+
+@needs("STORJFS_FSX")
+@pytest.mark.timeout(3600)
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
+    mount, finished = new_mount(quiet_time=0.05), threading.Event()
+
+    def keep_syncing():
+        while not finished.wait(1):
+            mount.command("sync", mount.path)
+
+    syncing, before = threading.Thread(target=keep_syncing), place.counts()
+    syncing.start()
+    try:
+        options = ["-N", "100000", "-S", str(seed), "-l", str(3 * SEGMENT), "-P", tmp_path]
+        done = subprocess.run(
+            [os.environ["STORJFS_FSX"], *options, mount / "f"], capture_output=True, text=True
+        )
+    finally:
+        finished.set()
+        syncing.join()
+    assert "All 100000 operations completed A-OK" in done.stdout, done.stdout[-3000:]
+    mount.sync()
+    print(f"seed {seed}: {(place.counts() - before)['commits']} commits")
+    assert (place.counts() - before)["commits"] > 10
+    assert place.get("f") == (tmp_path / "f.fsxgood").read_bytes()
+
+
+def run_pjdfstest(suite, folder):
+    """The number of cases, and for each file those that fail. Known gaps of Linux itself ("TODO") pass."""
+    total, failed = 0, {}
+    for script in sorted(Path(suite).glob("tests/*/*.t")):
+        output = subprocess.run(
+            ["sh", script], cwd=folder, capture_output=True, text=True, errors="replace"
+        ).stdout
+        planned = int(re.search(r"^1\.\.(\d+)", output, re.M)[1])
+        results = re.findall(r"^(?:not )?ok .*", output, re.M)
+        bad = [line for line in results if line.startswith("not") and "# TODO" not in line]
+        total += planned
+        if bad := bad + ["no result"] * (planned - len(results)):
+            failed[f"{script.parent.name}/{script.name}"] = bad
+    return total, failed
+
+
+@needs("STORJFS_PJDFSTEST")
+@pytest.mark.timeout(3600)
+def test_pjdfstest(new_mount, tmp_path):
+    mount = new_mount(allow_other=True, segment_size=None)
+    for folder in mount.path.parents:  # the cases run as other users
+        if folder.is_relative_to(tmp_path.parents[1]):
+            folder.chmod(0o755)
+    total, failed = run_pjdfstest(os.environ["STORJFS_PJDFSTEST"], mount.path)
+    long_paths = {name for name in failed if name.endswith("/03.t") or name == "rename/02.t"}
+    for name, lines in failed.items():
+        print(name, len(lines), *lines, sep="\n    ")
+    others = sum(len(lines) for name, lines in failed.items() if name not in long_paths)
+    print(f"{total} cases, {sum(map(len, failed.values()))} failed, {others} outside the long-path files")
+    with_links = {"rename/00.t", "rename/23.t", "unlink/00.t"}
+    assert {name for name in failed if not name.startswith("link/")} <= long_paths | with_links
+    assert others <= 188
+    mount.unmount()
