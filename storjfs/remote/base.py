@@ -155,7 +155,7 @@ class Remote(Protocol):
         """Succeeds also when the upload is gone already."""
 
     async def pending_uploads(self, key: bytes) -> Sequence[PendingUpload]:
-        """Uploads to this key that were begun, by an interrupted `put` too, and neither committed nor aborted."""
+        """Uploads to this key that are neither committed nor aborted, those of an interrupted `put` too."""
 
     async def move(self, key: bytes, version: str, new_key: bytes, replaces: str | None) -> ObjectInfo:
         """Rename on the server. No older version reappears under `key`.
