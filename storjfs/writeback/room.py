@@ -12,7 +12,7 @@ import trio
 from storjfs.cache.blocks import BlockCache
 from storjfs.writeback.journal import Journal
 from storjfs.writeback.signal import Signal
-from storjfs.writeback.spool import Spool
+from storjfs.writeback.spool import MAX_PAYLOAD, Spool, record_size
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Room:
 
     @property
     def starved(self) -> bool:
-        return bool(self.waiters) and not self._spool.trash
+        return bool(self.waiters) and not self._spool.trash and self._free < record_size(MAX_PAYLOAD)
 
     @property
     def _free(self) -> int:

@@ -18,6 +18,14 @@ def _evicted_to(piece: Piece) -> Upload | None:
     return piece.origin.log.evicted_to if isinstance(piece.origin, Record) else None
 
 
+def _share_a_range(one: Piece, other: Piece) -> bool:
+    """A segment in an upload may be shorter than it is now, so no range bridges a gap at its end."""
+    upload = _evicted_to(one)
+    if upload is not _evicted_to(other):
+        return False
+    return upload is None or one.start // upload.segment_size == other.start // upload.segment_size
+
+
 def is_remote(piece: Piece) -> bool:
     return piece.origin is Gap.BASE or _evicted_to(piece) is not None
 
@@ -49,7 +57,7 @@ class Fetcher:
         # Scattered edits leave many small pieces. Neighbours with one origin are fetched as one range.
         runs: list[list[Piece]] = []
         for piece in filter(is_remote, pieces):
-            if runs and _evicted_to(runs[-1][0]) is _evicted_to(piece):
+            if runs and _share_a_range(runs[-1][0], piece):
                 runs[-1].append(piece)
             else:
                 runs.append([piece])
@@ -75,8 +83,7 @@ class Fetcher:
             return await self.reader.read(base, start, length, stream)
         assert upload.id
         index, offset = divmod(start, upload.segment_size)
-        sent = upload.sent.get(index)
-        length = min(length, (sent[1] if sent else upload.segment_size) - offset)
+        length = min(length, upload.segment_size - offset)
         return await self.remote.read_segment(upload.key, upload.id, index, offset, length)
 
 

@@ -201,12 +201,13 @@ class Uploads:
         self, file: File, content: Content, upload: Upload, index: int, layout: Layout
     ) -> None:
         assert upload.id
-        source = RangeSource(layout, *layout.segment_range(index))
-        if not source.size and index:
+        start, end = layout.segment_range(index)
+        if index and start >= end:
             return
+        upload.sent[index] = None  # which also keeps its logs from being evicted under the source
+        source = RangeSource(layout, start, end)
         with content.reading(), self._expiry(file, upload):
             async with self._fetched(file, source):
-                upload.sent[index] = None
                 self._tree.save(file)
                 await self._tree.journal.durable()
                 await self._remote.put_segment(upload.key, upload.id, index, source)

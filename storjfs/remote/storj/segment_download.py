@@ -80,7 +80,7 @@ class SegmentDownload:
         """Fetch spare pieces until they show which are corrupt, and drop those."""
         while True:
             before = len(race.finished)
-            wanted = before + max(2, before - self._scheme.required)
+            wanted = before + max(1, before - self._scheme.required)
             await race.run(lambda fetched: wanted - len(fetched))  # noqa: B023
             corrupt = await trio.to_thread.run_sync(self._find_corrupt, race.finished, damaged)
             if corrupt:
