@@ -146,7 +146,8 @@ def _lagrange_matrix(known: list[int], wanted: list[int]) -> Bytes:
 def find_corrupt(required: int, pieces: Mapping[int, Bytes]) -> set[int] | None:
     """The pieces that disagree with the rest, or None when there are too few spare ones to tell.
 
-    Each byte offset can be put right while at most half as many pieces are wrong there as are spare.
+    Each byte offset can be put right while at most half as many pieces are wrong there as are spare. Beyond
+    that the answer can be wrong, so check it.
     """
     corrupt: set[int] = set()
     while True:

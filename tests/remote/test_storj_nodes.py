@@ -6,9 +6,10 @@ import random
 import pytest
 import trio
 
+from storjfs.crypto.erasure import find_corrupt
 from storjfs.crypto.grant import Grant
 from storjfs.remote.errors import Unavailable, Unreadable
-from storjfs.remote.storj import race
+from storjfs.remote.storj import race, segment_download
 from storjfs.remote.storj.segment_upload import shortfall
 from storjfs.wire.pb import metainfo_pb2 as pb
 from tests.remote.contract import content, gather, listing, put, read_all
@@ -66,6 +67,19 @@ async def test_corrupt_pieces_among_those_fetched_are_outvoted(remote, stored, l
         piece.corrupt()
     for _ in range(3):
         assert await read_all(remote, info) == DATA
+
+
+async def test_a_sound_piece_is_not_dropped_on_a_wrong_vote(remote, stored, monkeypatch):
+    info, pieces = stored
+    kept = keep_only(pieces, 33)
+    for piece in kept[:2]:
+        piece.corrupt()
+
+    def wrong_with_few_spares(required, fetched):
+        return find_corrupt(required, fetched) if len(fetched) == 33 else {kept[2].number}
+
+    monkeypatch.setattr(segment_download, "find_corrupt", wrong_with_few_spares)
+    assert await read_all(remote, info) == DATA
 
 
 async def test_a_quarter_of_all_pieces_may_be_corrupt(remote, stored):

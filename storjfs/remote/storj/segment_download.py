@@ -1,5 +1,6 @@
 """Fetches a range of one segment from nodes, decodes it and decrypts it."""
 
+import contextlib
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from storjfs.crypto.erasure import Bytes, Interpolator, Scheme, find_corrupt
 from storjfs.crypto.errors import FormatError
 from storjfs.crypto.signing import PieceKey
 from storjfs.remote.base import Traffic
-from storjfs.remote.errors import Unavailable, Unreadable
+from storjfs.remote.errors import RemoteError, Unavailable, Unreadable
 from storjfs.remote.storj.budget import Memory, Rows
 from storjfs.remote.storj.nodes import Nodes
 from storjfs.remote.storj.race import Attempt, Offer, Race
@@ -78,34 +79,37 @@ class SegmentDownload:
 
     async def _weed_out(self, race: Race[Bytes], damaged: range) -> None:
         """Fetch spare pieces until they show which are corrupt, and drop those."""
-        while True:
-            before = len(race.finished)
-            wanted = before + max(1, before - self._scheme.required)
-            await race.run(lambda fetched: wanted - len(fetched))  # noqa: B023
+        corrupt: set[int] = set()
+        while not corrupt:
+            # One spare at first, so that a stalled node cannot hold up the commonest repair.
+            wanted = len(race.finished) + max(1, len(race.finished) - self._scheme.required)
+            failure: RemoteError | None = None
+            try:
+                if not await race.run(lambda fetched: wanted - len(fetched)):  # noqa: B023
+                    failure = Unreadable(
+                        "the object is damaged, and too few sound pieces are left to mend it"
+                    )
+            except Unavailable as error:
+                failure = error
             corrupt = await trio.to_thread.run_sync(self._find_corrupt, race.finished, damaged)
-            if corrupt:
-                break
-            if corrupt is not None or len(race.finished) == before:
-                raise Unreadable(
-                    "the object's content is damaged, and too few sound pieces are left to mend it"
-                )
+            if failure and not corrupt:
+                raise failure
         for number in corrupt:
             race.disqualify(number)
-        await race.run(lambda fetched: self._scheme.required - len(fetched))
 
-    def _find_corrupt(self, pieces: Mapping[int, Bytes], damaged: range) -> set[int] | None:
-        columns = self._columns(self._stripes_of(damaged))
-        corrupt = find_corrupt(self._scheme.required, {n: piece[columns] for n, piece in pieces.items()})
-        if corrupt is not None or len(pieces) != self._scheme.required + 1:
-            return corrupt
-        # One spare piece is too few to outvote a bad one, but the cipher can tell when it is left out.
-        for suspect in pieces:
-            try:
-                self._decode({n: piece for n, piece in pieces.items() if n != suspect}, damaged)
-            except BlockError:
-                continue
-            return {suspect}
-        return None
+    def _find_corrupt(self, pieces: Mapping[int, Bytes], damaged: range) -> set[int]:
+        """Empty if it cannot tell. The cipher has the last word: a few spares can outvote a sound piece."""
+        if len(pieces) == self._scheme.required + 1:
+            verdicts = [{number} for number in pieces]
+        else:
+            columns = self._columns(self._stripes_of(damaged))
+            outvoted = find_corrupt(self._scheme.required, {n: piece[columns] for n, piece in pieces.items()})
+            verdicts = [outvoted] if outvoted else []
+        for suspects in verdicts:
+            with contextlib.suppress(BlockError):
+                self._decode({n: piece for n, piece in pieces.items() if n not in suspects}, damaged)
+                return suspects
+        return set()
 
     def _decode(self, pieces: Mapping[int, Bytes], blocks: range) -> None:
         scheme, cipher = self._scheme, self._cipher
