@@ -16,6 +16,7 @@ from storjfs.writeback.nodes import PLACEHOLDER, File, Folder, Node
 from storjfs.writeback.tree import Tree
 
 ROOT_INODE = 1
+MAX_INODES = 120_000  # past this the kernel is asked to forget the files that it has known longest
 MAX_DENIED = 1024  # absent names that the kernel may remember for one folder
 MAX_COUNTED_SUBFOLDERS = 256
 
@@ -47,6 +48,7 @@ class Inodes:
         self._nodes: dict[int, Node] = {ROOT_INODE: tree.root}
         self._lookups: dict[int, int] = {}
         self._invalidate: Invalidate | None = None
+        self._shed_at = MAX_INODES
         tree.root.inode = ROOT_INODE
 
     def __len__(self) -> int:
@@ -80,7 +82,18 @@ class Inodes:
         if node.inode not in self._nodes:
             self._nodes[node.inode] = node
             node.uses += 1
+            if len(self._nodes) > self._shed_at:
+                self._shed()
         self._lookups[node.inode] = self._lookups.get(node.inode, 0) + 1
+
+    def _shed(self) -> None:
+        """Folders stay: one that is invalidated looks deleted to the programs that stand in it."""
+        batch = MAX_INODES // 10
+        for inode in list(itertools.islice(self._nodes, len(self._nodes) - MAX_INODES + 2 * batch)):
+            node = self._nodes[inode] = self._nodes.pop(inode)
+            if isinstance(node, File) and node.parent and not node.handles:
+                self._tree.outdate(node.parent, node.slot)
+        self._shed_at = len(self._nodes) + batch
 
     def forget(self, inode: int, count: int) -> None:
         if inode not in self._lookups:
@@ -90,6 +103,7 @@ class Inodes:
             del self._lookups[inode]
             node = self._nodes.pop(inode)
             node.uses -= 1
+            self._shed_at = max(min(self._shed_at, len(self._nodes) + MAX_INODES // 10), MAX_INODES)
             self._tree.prune(node)
 
     def metadata(self, node: Node) -> Metadata:

@@ -256,6 +256,8 @@ class Files:
         file.stale = True
         if not (folder := file.parent):
             return
+        if file.writers:  # or they would write on into a file that nobody deleted
+            file.failure = file.failure or OSError(errno.ESTALE, "the file was replaced or deleted elsewhere")
         displaced, holder = file.displaced, self.tree.claims.get(file.key)
         self.remove(file)
         self.tree.outdate(folder, file.slot)
@@ -393,6 +395,9 @@ class Files:
             self._nursery.start_soon(self.keep_base, file)
 
     def fail(self, file: File, reason: str) -> None:
+        """Part of what was written since the checkpoint is lost."""
         file.failure = OSError(errno.EIO, reason)
+        if file.content:
+            file.content.finished = None
         if not file.writers:
             self.roll_back(file)

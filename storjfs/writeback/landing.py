@@ -10,6 +10,7 @@ from storjfs.remote.base import Metadata, ObjectInfo, Remote
 from storjfs.remote.errors import ObjectNotFound
 from storjfs.writeback.files import Files
 from storjfs.writeback.nodes import MARKER_SLOTS, SPARE_PREFIX, TOKEN_KEY, Call, File, Intent, stamped
+from storjfs.writeback.rescue import Rescue
 from storjfs.writeback.spool import Upload
 from storjfs.writeback.tree import Tree
 
@@ -21,7 +22,8 @@ class Replan(Exception):
 
 
 class Landing:
-    def __init__(self, remote: Remote, tree: Tree, files: Files) -> None:
+    def __init__(self, remote: Remote, tree: Tree, files: Files, rescue: Rescue) -> None:
+        self._rescue = rescue
         self._remote = remote
         self._tree = tree
         self._files = files
@@ -125,6 +127,7 @@ class Landing:
             self._set_metadata(file, stamped(without_etag(file.metadata), intent.token))
         elif old:
             self._files.reader.blocks.move(old, info)
+            self._rescue.follow(old, info)
             if old.version != info.version:
                 self._files.forget_cached_base(file)
             self.absorb(file, info)

@@ -5,12 +5,13 @@ import itertools
 import logging
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
 
 import trio
 
+from storjfs.cache.blocks import Hold
 from storjfs.cache.sealing import Damaged, info_from_json, info_to_json, raw, text
 from storjfs.remote.base import ObjectInfo
 from storjfs.remote.errors import RemoteError
@@ -56,6 +57,7 @@ class Rescue:
         self._files = files
         self._spool = spool
         self._leftovers: dict[int, Leftover] = {}
+        self._holds: list[Hold] = []
 
     def leftovers(self) -> list[tuple[bytes, str]]:
         return [(leftover.key, leftover.reason) for leftover in self._leftovers.values()]
@@ -70,6 +72,16 @@ class Rescue:
         self._leftovers[row_id] = leftover
         for span in leftover.spans:
             self._spool.use(span.name)
+        # The object is about to be replaced by the file's checkpoint, whose upload fetches what is needed.
+        if leftover.base and self._layout_of(leftover).base_limit:
+            self._holds += filter(None, [self._files.reader.blocks.hold(leftover.base)])
+
+    def follow(self, old: ObjectInfo, new: ObjectInfo) -> None:
+        """An object has moved."""
+        for row_id, leftover in self._leftovers.items():
+            if leftover.base and (leftover.base.key, leftover.base.version) == (old.key, old.version):
+                self._leftovers[row_id] = moved = replace(leftover, base=new)
+                self._tree.journal.stage(row_id, moved.row)
 
     def set_aside(self, file: File, reason: str) -> None:
         """Keep the file's unsent content as a leftover, and return the file to what the bucket has."""
@@ -88,6 +100,8 @@ class Rescue:
             for span in leftover.spans:
                 self._spool.release(span.name)
         self._leftovers.clear()
+        while self._holds:
+            self._files.reader.blocks.release(self._holds.pop())
         self._tree.journal.commit()
         self._files.room.wanted.fire()
         return count

@@ -95,6 +95,7 @@ class RangeSource:
         self._start = start
         self.size = end - start
         self._remote = [piece for piece in layout.pieces(start, end) if is_remote(piece)]
+        self._evicted = {piece.origin.log for piece in self._remote if isinstance(piece.origin, Record)}
         self._fetched = memoryview(b"")
 
     @property
@@ -110,7 +111,7 @@ class RangeSource:
         at = self._start + offset
         for piece in self._layout.pieces(at, at + len(buffer)):
             out = buffer[piece.start - at : piece.end - at]
-            if is_remote(piece):
+            if piece.origin.log in self._evicted if isinstance(piece.origin, Record) else is_remote(piece):
                 skip = piece.start - self._remote[0].start
                 out[:] = self._fetched[skip : skip + len(out)]
             else:

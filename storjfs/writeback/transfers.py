@@ -39,7 +39,7 @@ class Transfers:
         self.tree = tree
         self.files = files
         self._rescue = rescue
-        self._landing = Landing(remote, tree, files)
+        self._landing = Landing(remote, tree, files, rescue)
         self._uploads = Uploads(remote, tree, files, self._landing)
 
     async def run(self, step: Step, node: Node, since: float) -> None:

@@ -102,7 +102,8 @@ def test_f9_a_folder_changes_outside_while_threads_use_it(new_mount, place):
             done.set()
         assert all(worker.result(60) for worker in workers)
     mount.sync()
-    eventually(lambda: sorted(f"d/{name}" for name in os.listdir(mount / "d")) == place.keys())
+    stored = place.infos().keys() - {"d/.file_placeholder"}
+    eventually(lambda: {f"d/{name}" for name in os.listdir(mount / "d")} == stored)
 
 
 @pytest.mark.parametrize("fate", ["replaced", "deleted"])

@@ -2,6 +2,8 @@ import errno
 import json
 import os
 import random
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 
@@ -35,8 +37,13 @@ def test_no_name_is_ever_missing_while_files_rotate_and_swap(new_fs, remote):
     remote.after_change = check
     assert (fs.sync(), missing) == ([], [])
     assert remote.contents() == {
-        b"log": b"new", b"log.1": b"log", b"log.2": b"log.1", b"a": b"b", b"b": b"a",
-        b"out": b"d/only", b"d/.file_placeholder": b"",
+        b"log": b"new",
+        b"log.1": b"log",
+        b"log.2": b"log.1",
+        b"a": b"b",
+        b"b": b"a",
+        b"out": b"d/only",
+        b"d/.file_placeholder": b"",
     }
 
 
@@ -105,6 +112,20 @@ def test_any_writes_fit_through_a_small_spool(new_fs, remote, seed):
     assert fs.sync() == []
     assert remote.traffic.by_call["read_segment"]
     assert (remote.contents() == {b"g": model}, remote.uploads) == (True, {})
+
+
+@pytest.mark.parametrize("segment_size", [5 * MIB, 20 * MIB, 64 * MIB])
+def test_segments_larger_than_the_room_are_sent_again_with_the_right_bytes(new_fs, remote, segment_size):
+    """Logs are evicted while their segment is being read back for the next send."""
+    remote.traits, remote.jitter = replace(remote.traits, segment_size=segment_size), 0.03
+    fs, data = new_fs(cache_size=32 * MIB), noise(90 * MIB)
+    handle = fs.open("f", os.O_WRONLY | os.O_CREAT)
+    rng = random.Random(0)
+    starts = sorted(range(0, len(data), 300_000), key=lambda at: at + rng.randrange(12 * MIB))
+    with ThreadPoolExecutor(8) as pool:  # the kernel's writes, too, come together and out of order
+        list(pool.map(lambda at: fs.pwrite(handle, data[at : at + 300_000], at), starts))
+    fs.close(handle)
+    assert (remote.contents() == {b"f": data}, fs.status().rescuable) == (True, [])
 
 
 def test_a_crash_after_eviction_returns_to_the_old_file(new_fs, remote):

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from storjfs.cache.sealing import Damaged, StateKeys
 from storjfs.writeback.content import Content
 from storjfs.writeback.layout import Gap
-from storjfs.writeback.snapshot import read_local
-from storjfs.writeback.spool import Span, Spool
+from storjfs.writeback.snapshot import Fetcher, RangeSource, read_local
+from storjfs.writeback.spool import Span, Spool, Upload
+from tests.support.memory import MemoryRemote, drain
 
 seeded = settings(derandomize=True, database=None, deadline=None)
 KEYS = StateKeys(bytes(32))
@@ -91,3 +92,18 @@ def test_a_damaged_log_never_gives_wrong_records(changes, where, cut):
         assert sum(r.end_position <= where for r in sound) == sum(
             r.end_position <= where for r in log.records
         )
+
+
+async def test_a_log_evicted_under_a_source_is_never_read_as_zeros(tmp_path):
+    spool, upload = Spool(tmp_path, KEYS), Upload(b"f", "token", 16, "id")
+    content = Content(spool, 0, 16)
+    for offset, data in ((0, b"aa"), (4, b"cc"), (2, b"bb")):  # the kernel's writes come out of order
+        content.write(offset, data)
+        content.logs[-1].writable = False
+    content.logs[0].evicted_to = content.logs[1].evicted_to = upload
+    remote = MemoryRemote()
+    remote.uploads["id"] = (b"f", {}, {0: b"aabbcc"})
+    source = RangeSource(content.layout, 0, 6)
+    await source.prepare(Fetcher(remote, None), None)
+    content.logs[2].evicted_to = upload
+    assert drain(source) == b"aabbcc"

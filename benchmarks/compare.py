@@ -1,0 +1,158 @@
+"""Mounts storjfs and its rivals in turn on one satellite, and compares them. See docs/performance.md."""
+
+import argparse
+import contextlib
+import json
+import os
+import secrets
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from clients import CLIENTS, Rclone
+from link import Link, loopback_totals
+from workloads import WORKLOADS, Inputs, Results, Session
+
+SERVE_PORT = 17000
+
+
+def parse_options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add(
+        "--clients",
+        default="storjfs,rclone",
+        help=f"of {', '.join(CLIENTS)}; the first is compared to the rest",
+    )
+    add("--embedded", action="store_true", help="use the embedded store, and no satellite")
+    add("--access", type=Path, help="a file with a grant; without one, `storjfs serve` is started")
+    add("--ports", help="for a delay with --access: SATELLITE,FIRST_NODE:END:STEP, all on 127.0.0.1")
+    add("--rtt", type=float, nargs="+", default=[0, 30], help="round trips in ms; 0 is plain loopback")
+    add("--faults", action="store_true", help="stall a tenth of the nodes and slow another tenth")
+    add("--work", default="large,scattered,tree", help=f"of {', '.join(WORKLOADS)}; scattered needs large")
+    add("--mib", type=int, default=1024, help="the size of the large file")
+    add("--files", type=int, default=500)
+    add("--runs", type=int, default=3)
+    add("--json", type=Path, help="where to save every run")
+    options = parser.parse_args()
+    if options.embedded:
+        options.rtt = [0]
+    elif options.access and any(options.rtt) and not options.ports:
+        parser.error("a delay with --access needs --ports; or give --rtt 0")
+    return options
+
+
+@contextlib.contextmanager
+def satellite(options: argparse.Namespace, work: Path) -> Iterator[str | None]:
+    if options.embedded or options.access:
+        yield options.access and options.access.read_text().strip()
+        return
+    options.ports = f"{SERVE_PORT},{SERVE_PORT + 1}:{SERVE_PORT + 111}:1"
+    serve = [
+        "serve",
+        "--data",
+        work / "server",
+        "--listen",
+        f"127.0.0.1:{SERVE_PORT}",
+        "--rs",
+        "29/35/80/110",
+    ]
+    server = subprocess.Popen(
+        [sys.executable, "-m", "storjfs", *serve, "--nodes", "110"], stdout=subprocess.DEVNULL
+    )
+    try:
+        while not (grant := work / "server/access.grant").exists():
+            if server.poll() is not None:
+                raise SystemExit("storjfs serve did not start")
+            time.sleep(0.1)
+        yield grant.read_text().strip()
+    finally:
+        server.kill()
+
+
+def one_run(
+    name: str, options: argparse.Namespace, grant: str | None, inputs: Inputs, link: Link | None
+) -> Results:
+    work, bucket = Path(tempfile.mkdtemp(prefix="storjfs-bench-")), f"bench-{secrets.token_hex(6)}"
+    janitor = Rclone(work / "janitor", grant, bucket)
+    if grant:
+        janitor.tool("mkdir", f":storj:{bucket}")
+    client = CLIENTS[name](work, grant, bucket)
+    session = Session(client, inputs, link.totals if link else loopback_totals)
+    try:
+        os.sync()
+        client.mount()
+        for workload in options.work.split(","):
+            WORKLOADS[workload](session)
+    finally:
+        client.unmount()
+        if grant:
+            janitor.tool("purge", f":storj:{bucket}")
+        shutil.rmtree(work, ignore_errors=True)
+    return session.results
+
+
+def measure(
+    options: argparse.Namespace, grant: str | None, inputs: Inputs, rtt: float
+) -> dict[str, list[Results]]:
+    link, names = None, options.clients.split(",")
+    if rtt:
+        first, nodes = options.ports.split(",")
+        link = Link(int(first), list(range(*map(int, nodes.split(":")))), rtt / 1000, options.faults)
+    runs: dict[str, list[Results]] = {name: [] for name in names}
+    with link.entered() if link else contextlib.nullcontext():
+        for number in range(options.runs):
+            for name in names[:: -1 if number % 2 else 1]:
+                runs[name].append(one_run(name, options, grant, inputs, link))
+    return runs
+
+
+def medians(runs: list[Results]) -> Results:
+    return {
+        row: {key: statistics.median(r[row][key] for r in runs) for key in cells}
+        for row, cells in runs[0].items()
+    }
+
+
+def report(runs: dict[str, list[Results]]) -> None:
+    """A ratio is the rival's figure over the first client's, so more is better."""
+    tables = {name: medians(results) for name, results in runs.items()}
+    ours = next(iter(tables.values()))
+    print(
+        "| Work | Client | Seconds | CPU s | Peak MB | Requests | Sent MB | Fetched MB | Time | CPU | Bytes |"
+    )
+    print("|---" * 11 + "|")
+    for row, own in ours.items():
+        for name, table in tables.items():
+            c = table[row]
+            pairs = [(c[key], own[key]) for key in ("seconds", "cpu")]
+            pairs.append((c["sent"] + c["fetched"], own["sent"] + own["fetched"]))
+            ratios = [f"{a / b:.2f}" if b and c is not own and not c["failed"] else "" for a, b in pairs]
+            seconds = f"{c['seconds']:.2f}" + " (failed)" * bool(c["failed"])
+            cells = [row, name, seconds, f"{c['cpu']:.1f}", f"{c['peak'] / 1e6:.0f}", f"{c['requests']:.0f}"]
+            print(
+                "|", " | ".join([*cells, f"{c['sent'] / 1e6:.1f}", f"{c['fetched'] / 1e6:.1f}", *ratios]), "|"
+            )
+
+
+def main() -> None:
+    options, everything = parse_options(), {}
+    with (
+        tempfile.TemporaryDirectory(prefix="storjfs-bench-") as folder,
+        satellite(options, Path(folder)) as grant,
+    ):
+        inputs = Inputs(Path(folder), options.mib << 20, options.files)
+        for rtt in options.rtt:
+            print(f"Round trip {rtt:g} ms", flush=True)
+            report(everything.setdefault(f"{rtt:g}", measure(options, grant, inputs, rtt)))
+            if options.json:
+                options.json.write_text(json.dumps(everything))
+
+
+if __name__ == "__main__":
+    main()
