@@ -1,5 +1,7 @@
 """`place` is a new bucket on our strict fake, unless a test's `server` is the emulator."""
 
+import functools
+
 import pytest
 
 pytest.register_assert_rewrite("tests.remote.contract", "tests.apps")
@@ -34,7 +36,7 @@ def place(server, monkeypatch):
 
 @pytest.fixture
 def open_remote(place):
-    return place.open_remote
+    return functools.partial(place.open_remote, segment_size=1 << 20)
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 from collections import Counter
 
 from storjfs.remote.gcs import Options, open_bucket
-from tests.support.mounts import SEGMENT
 from tests.support.outside import Place
 
 
@@ -22,7 +21,7 @@ class GcsPlace(Place):
         }
 
     def open_remote(self, prefix=b"", tokens=None, **options):
-        chosen = Options(self.server.endpoint, self.parts_bucket, **{"segment_size": SEGMENT} | options)
+        chosen = Options(self.server.endpoint, self.parts_bucket, **options)
         return open_bucket(self.bucket, prefix, bytes(32), tokens, chosen)
 
     def names(self):

@@ -126,3 +126,19 @@ def test_a_change_at_the_last_moment_is_a_conflict(mount, place, strict):
     mount.sync()
     contents = place.contents()
     assert (contents.pop("f"), list(contents.values())) == (b"theirs", [b"ours"])
+
+
+def test_an_append_to_a_file_replaced_meanwhile_can_be_rescued(new_mount, place, tmp_path):
+    place.store.store("log", noise(5 * SEGMENT))
+    mount = new_mount(quiet_time=60)
+    with open(mount / "log", "ab") as log:
+        log.write(b"our tail")
+    place.store.store("log", b"theirs")
+    assert "storjfs rescue" in mount.command("sync", mount.path).stderr
+    mount.succeed("rescue", mount.path, tmp_path / "saved")
+    [saved] = (tmp_path / "saved").iterdir()
+    assert saved.read_bytes().endswith(b"our tail")
+    [ours] = mount.path.glob("log (conflict *")
+    ours.unlink()
+    mount.sync()
+    assert (place.names(), place.get("log")) == (["log"], b"theirs")
