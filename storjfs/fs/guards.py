@@ -61,6 +61,7 @@ class Guards:
         tracked = {node.slot: node for node in folder.tracked_children} if folder else {}
         for slot, node in tracked.items():
             if isinstance(node, Folder):
+                yield key + slot + PLACEHOLDER, 0
                 yield from self._known_under(node, node.source, key + slot)
             elif isinstance(node, File):
                 yield key + slot, node.stored.size if node.stored and not node.content else 0

@@ -135,7 +135,7 @@ def _unwrap(path: Path, remote: Remote) -> bytes:
     except Damaged:
         raise StateError(
             f"The state folder {path} belongs to another project or passphrase. "
-            "Use the grant that it was made with, or give another --state-dir."
+            "Use the grant (for GCS, the key file) that it was made with, or give another --state-dir."
         ) from None
     except (ValueError, KeyError, TypeError):
         raise StateError(

@@ -1,0 +1,59 @@
+import os
+
+from storjfs.cache.blocks import BLOCK_SIZE, BlockCache
+from storjfs.cache.sealing import StateKeys
+from tests.support.mounts import eventually, noise
+
+MIB = 1 << 20
+
+
+def test_sequential_reading_grows_to_few_large_ranges_and_fetches_nothing_twice(new_fs, remote):
+    remote.store(b"f", data := noise(64 * MIB))
+    fs = new_fs()
+    handle = fs.open("f", os.O_RDONLY)
+    assert b"".join(fs.pread(handle, BLOCK_SIZE, at) for at in range(0, len(data), BLOCK_SIZE)) == data
+    assert remote.traffic.by_call["read"] <= 14
+    assert remote.traffic.bytes_fetched == len(data)
+
+
+def test_scattered_reading_fetches_one_block_each(new_fs, remote):
+    remote.store(b"f", data := noise(32 * MIB))
+    fs = new_fs()
+    handle = fs.open("f", os.O_RDONLY)
+    for at in range(MIB, len(data), 3 * MIB):
+        assert fs.pread(handle, 4096, at) == data[at : at + 4096]
+    assert remote.traffic.bytes_fetched == 11 * BLOCK_SIZE
+
+
+def test_a_scan_of_small_files_fetches_ahead_and_one_read_does_not(new_fs, remote):
+    for number in range(10):
+        remote.store(b"f%d" % number, b"content")
+    fs = new_fs()
+    fs.read("f0")
+    assert remote.traffic.by_call["read"] == 1
+    fs.read("f1")
+    assert eventually(lambda: remote.traffic.by_call["read"] == 10)
+
+
+def test_what_was_written_or_renamed_is_read_without_a_download(new_fs, remote):
+    fs = new_fs()
+    fs.write("f", noise(3 * MIB))
+    fs.sync()
+    fs.rename("f", "g")
+    fs.sync()
+    assert (fs.read("g"), remote.traffic.bytes_fetched) == (noise(3 * MIB), 0)
+
+
+def test_the_oldest_blocks_go_first_but_never_held_ones(tmp_path, remote):
+    blocks = BlockCache(tmp_path, StateKeys(bytes(32)))
+    blocks.hold_limit = 2 * MIB
+    blocks.set_limit(4 * MIB)
+    infos = [remote.store(b"%d" % number, noise(MIB, number)) for number in range(6)]
+    assert blocks.hold(infos[0])
+    assert not blocks.hold(infos[1])
+    for number, info in enumerate(infos):
+        assert blocks.write(info, 0, memoryview(noise(MIB, number)))
+    reopened = BlockCache(tmp_path, StateKeys(bytes(32)))
+    assert reopened.used <= 4 * MIB
+    kept = [n for n, info in enumerate(infos) if reopened.read(reopened.name_of(info), info, 0)]
+    assert kept == [0, 4, 5]
