@@ -41,7 +41,9 @@ class Client:
         if not self.command():
             return
         with (self.home / "output").open("ab") as log:
-            self.process = subprocess.Popen(list(map(str, self.command())), env=self.env, stdout=log, stderr=log)
+            self.process = subprocess.Popen(
+                list(map(str, self.command())), env=self.env, stdout=log, stderr=log
+            )
         while not os.path.ismount(self.path):
             if self.process.poll() is not None:
                 raise SystemExit(f"{self.name} did not mount:\n{(self.home / 'output').read_text()}")
@@ -93,7 +95,9 @@ class Storjfs(Client):
         if self.grant:
             return super().pids()
         store = str(self.home / ".local/share").encode()
-        others = [int(p.name) for p in Path("/proc").iterdir() if p.name.isdecimal() and store in _command_line(p)]
+        others = [
+            int(p.name) for p in Path("/proc").iterdir() if p.name.isdecimal() and store in _command_line(p)
+        ]
         return super().pids() + others
 
 
@@ -140,7 +144,15 @@ class Juicefs(Client):
         if not (self.home / "meta.db").exists():
             storage = ["--storage", "file", "--bucket", f"{self.home}/data/", "--trash-days", "0"]
             run(BIN / "juicefs", "format", *storage, meta, "bench", env=self.env, stderr=subprocess.DEVNULL)
-        quiet = ["--no-usage-report", "--no-agent", "--no-syslog", "--metrics", "127.0.0.1:0", "--backup-meta", "0"]
+        quiet = [
+            "--no-usage-report",
+            "--no-agent",
+            "--no-syslog",
+            "--metrics",
+            "127.0.0.1:0",
+            "--backup-meta",
+            "0",
+        ]
         return [BIN / "juicefs", "mount", *quiet, "--cache-dir", self.cache, meta, self.path]
 
     def drain(self) -> None:

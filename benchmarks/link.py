@@ -134,7 +134,9 @@ class Link:
         with socket.socket() as any_socket:
             fcntl.ioctl(any_socket, SIOCSIFFLAGS, struct.pack("16sh22x", b"lo", IFF_UP_AND_RUNNING))
         listeners = [socket.create_server(("127.0.0.1", port), backlog=1024) for port in self.ports]
-        proxy = multiprocessing.get_context("fork").Process(target=self._run, args=(home, listeners), daemon=True)
+        proxy = multiprocessing.get_context("fork").Process(
+            target=self._run, args=(home, listeners), daemon=True
+        )
         proxy.start()
         try:
             yield
@@ -146,7 +148,9 @@ class Link:
         async def serve() -> None:
             loop = asyncio.get_running_loop()
             for port, listener in zip(self.ports, listeners, strict=True):
-                await loop.create_server(lambda port=port: _Side(self, port, True), sock=listener, backlog=1024)
+                await loop.create_server(
+                    lambda port=port: _Side(self, port, True), sock=listener, backlog=1024
+                )
             await asyncio.Event().wait()
 
         _check(_libc.setns(home, CLONE_NEWNET))

@@ -126,10 +126,15 @@ def _folder_first(tree: Tree, key: bytes) -> bool:
 
 
 def upload_key(tree: Tree, file: File) -> bytes:
-    """A pending upload is tied to its key. If that is still free, it is committed there and then moved."""
-    if file.upload and file.upload.id and _is_free(tree, file.upload.key, file):
-        return file.upload.key
-    return file.key
+    """A pending upload is tied to its key. If nobody needs that key, it is committed there, then moved."""
+    upload, content, key = file.upload, file.content, file.key
+    if not (upload and upload.id and content) or upload.key == key:
+        return key
+    unclaimed = all(table.get(upload.key, file) is file for table in (tree.claims, tree.intents))
+    layout = content.layout
+    useful = any(sent == layout.fingerprint(index) for index, sent in upload.sent.items())
+    fits = max(upload.sent, default=0) < layout.segment_count
+    return upload.key if unclaimed and useful and fits and not tree.file_wanting(upload.key) else key
 
 
 def abortable(file: File) -> list[Upload]:

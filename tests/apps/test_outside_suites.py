@@ -37,6 +37,10 @@ def test_fio_verifies_random_writes(new_mount):
 def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
     mount, finished = new_mount(quiet_time=0.05), threading.Event()
 
+    def fsx(*args):
+        options = ["-S", str(seed), "-l", str(3 * SEGMENT), "-P", tmp_path]
+        return subprocess.run([os.environ["STORJFS_FSX"], *options, *args], capture_output=True, text=True)
+
     def keep_syncing():
         while not finished.wait(1):
             mount.command("sync", mount.path)
@@ -44,10 +48,7 @@ def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
     syncing, before = threading.Thread(target=keep_syncing), place.counts()
     syncing.start()
     try:
-        options = ["-N", "100000", "-S", str(seed), "-l", str(3 * SEGMENT), "-P", tmp_path]
-        done = subprocess.run(
-            [os.environ["STORJFS_FSX"], *options, mount / "f"], capture_output=True, text=True
-        )
+        done = fsx(f"--record-ops={tmp_path}/ops", "-N", "100000", mount / "f")
     finally:
         finished.set()
         syncing.join()
@@ -55,7 +56,9 @@ def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
     mount.sync()
     print(f"seed {seed}: {(place.counts() - before)['commits']} commits")
     assert (place.counts() - before)["commits"] > 10
-    assert place.get("f") == (tmp_path / "f.fsxgood").read_bytes()
+    # fsx saves its good copy only when it fails, so the same operations are played again on the local disk.
+    assert "A-OK" in fsx(f"--replay-ops={tmp_path}/ops", tmp_path / "good").stdout
+    assert place.get("f") == (tmp_path / "good").read_bytes() != b""
 
 
 def run_pjdfstest(suite, folder):

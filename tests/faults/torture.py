@@ -35,6 +35,7 @@ class Torture:
         self.mount = Mount(self.place, folder / "mount", segment_size=SEGMENT, quiet_time=0.01, timeout=20)
         self.files = {}  # all that was acknowledged
         self.possible = defaultdict(set)  # what each name has held since the last drain
+        self.former_names = defaultdict(set)  # an upload is committed under the name that it began with
         self.counts = Counter()
         self.killing = False
 
@@ -83,7 +84,11 @@ class Torture:
             for _ in range(count):
                 call, after = self.operation()
                 for name, data in after.items():
-                    self.possible[name].add(data)
+                    for left in self.files.keys() - after.keys():
+                        if self.files[left] is data:
+                            self.former_names[name] |= {left, *self.former_names[left]}
+                    for any_name in (name, *(self.former_names[name] if len(data) > SEGMENT else ())):
+                        self.possible[any_name].add(data)
                 call()
                 self.files = after
                 self.counts["operations"] += 1
@@ -125,7 +130,7 @@ class Torture:
         self.counts["faults"] += 1
 
     def check_bucket(self):
-        """With the daemon at work, each object is something that its name has held."""
+        """With the daemon at work, each object is a whole version of a file that has had its name."""
         spares = set().union(*self.possible.values())
         for key, info in self.place.infos().items():
             if info.size and (data := self.place.get(key)) is not None:
@@ -141,6 +146,7 @@ class Torture:
         assert self.mount.status()["conflicts"] == []
         self.mount.succeed("rescue", self.mount.path, "--discard")
         self.possible = defaultdict(set, {name: {data} for name, data in self.files.items()})
+        self.former_names.clear()
         self.counts["drains"] += 1
 
     def run(self, faults, report=lambda counts: None):
