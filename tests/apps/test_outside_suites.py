@@ -38,7 +38,8 @@ def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
     mount, finished = new_mount(quiet_time=0.05), threading.Event()
 
     def fsx(*args):
-        options = ["-S", str(seed), "-l", str(3 * SEGMENT), "-P", tmp_path]
+        options = ["-N", "100000", "-S", str(seed), "-l", str(3 * SEGMENT), "-P", tmp_path]
+        options += ["-F", "-H", "-z", "-C", "-I", "-u", "-J", "-B", "-K", "-T"]  # none of these on either disk
         return subprocess.run([os.environ["STORJFS_FSX"], *options, *args], capture_output=True, text=True)
 
     def keep_syncing():
@@ -48,7 +49,7 @@ def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
     syncing, before = threading.Thread(target=keep_syncing), place.counts()
     syncing.start()
     try:
-        done = fsx(f"--record-ops={tmp_path}/ops", "-N", "100000", mount / "f")
+        done = fsx(mount / "f")
     finally:
         finished.set()
         syncing.join()
@@ -56,8 +57,8 @@ def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
     mount.sync()
     print(f"seed {seed}: {(place.counts() - before)['commits']} commits")
     assert (place.counts() - before)["commits"] > 10
-    # fsx saves its good copy only when it fails, so the same operations are played again on the local disk.
-    assert "A-OK" in fsx(f"--replay-ops={tmp_path}/ops", tmp_path / "good").stdout
+    # fsx saves its good copy only when it fails, so the same seed is run again on the local disk.
+    assert "A-OK" in fsx(tmp_path / "good").stdout
     assert place.get("f") == (tmp_path / "good").read_bytes() != b""
 
 
