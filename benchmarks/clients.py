@@ -11,7 +11,9 @@ import urllib.request
 from pathlib import Path
 
 BIN = Path(sys.executable).parent
-RCLONE_FLAGS = ["--vfs-cache-mode", "full", "--vfs-write-back", "1s"]
+RCLONE_FLAGS = ["--vfs-cache-mode", "full"]
+# A large file is stored sooner with a shorter wait. With many files, early uploads hold up the writer.
+RCLONE_LARGE_FILE_FLAGS = ["--vfs-write-back", "1s"]
 
 
 def run(*command: object, **options: object) -> bytes:
@@ -28,6 +30,7 @@ class Client:
         self.path, self.cache = self.home / "mnt", self.home / "cache"
         self.path.mkdir(parents=True)
         self.grant, self.bucket = grant, bucket
+        self.many_files = False
         self.process: subprocess.Popen[bytes] | None = None
         self.env = {k: v for k, v in os.environ.items() if not k.startswith(("XDG_", "STORJFS_"))}
         self.env["HOME"] = str(self.home)
@@ -122,7 +125,8 @@ class Rclone(Client):
 
     def command(self) -> list[object]:
         control = ["--rc", "--rc-addr", self.control, "--rc-no-auth", "--cache-dir", self.cache]
-        return [BIN / "rclone", "mount", f":storj:{self.bucket}", self.path, *RCLONE_FLAGS, *control]
+        flags = RCLONE_FLAGS + RCLONE_LARGE_FILE_FLAGS * (not self.many_files)
+        return [BIN / "rclone", "mount", f":storj:{self.bucket}", self.path, *flags, *control]
 
     def drain(self) -> None:
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))

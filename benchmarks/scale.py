@@ -60,12 +60,17 @@ def file(client: Storjfs, mib: int) -> None:
             big.write(data)
     client.drain()
     write = f"stored in {time.perf_counter() - start:.1f} s, peak {client.peak_bytes() / 1e6:.0f} MB"
+    with open(client.path / "big", "rb") as big:
+        # By the same daemon, and from the nodes if the file was too large to cache.
+        os.posix_fadvise(big.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        assert hashlib.file_digest(big, "sha256").digest() == written.digest()
+    read = f"peak {client.peak_bytes() / 1e6:.0f} MB once it was read back"
     client.unmount()
     client.mount()
     start = time.perf_counter()
     with open(client.path / "big", "rb") as big:
         assert hashlib.file_digest(big, "sha256").digest() == written.digest()
-    read = f"read cold in {time.perf_counter() - start:.1f} s, peak {client.peak_bytes() / 1e6:.0f} MB"
+    read += f"; read cold in {time.perf_counter() - start:.1f} s, peak {client.peak_bytes() / 1e6:.0f} MB"
     print(f"{mib} MiB: {write}; {read}", flush=True)
 
 

@@ -90,13 +90,16 @@ class Session:
             assert got == [os.pread(original.fileno(), 4096, offset) for offset in offsets]
 
     def small_writes(self) -> None:
-        size = min(self.inputs.size, 64 << 20)
+        size, self.client.many_files = min(self.inputs.size, 64 << 20), False
+        self.remount()
         self._write("small", "4K", size, "4 KiB writes")
         self.remount()
         run("cmp", "-n", size, self.client.path / "small", self.inputs.big)
 
     def tree(self) -> None:
         root, files = self.client.path, self.inputs.files
+        self.client.many_files = True
+        self.remount()
         with self.timed("untar, until stored"):
             with self.timed("untar, until tar returns"):
                 run("tar", "-xf", self.inputs.tar, "-C", root)

@@ -1,7 +1,7 @@
 """Reads objects through the block cache, fetching further ahead as a reader proves sequential."""
 
 import contextlib
-from collections import deque
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -13,13 +13,13 @@ from storjfs.remote.errors import RemoteError
 
 # All in blocks.
 WHOLE_FILE = 4  # a file this short is fetched in one go
-MAX_RANGE = FILE_BLOCKS
-MAX_AHEAD = 4 * MAX_RANGE  # for one reader, and for all that is being fetched ahead
-MAX_UNCACHED = 5 * MAX_RANGE  # kept in memory because the disk had no room
+MAX_RANGE = 2 * FILE_BLOCKS
+MAX_AHEAD = 3 * MAX_RANGE  # for one reader, and for all that is being fetched ahead
+MAX_KEPT = 3 * MAX_RANGE  # in memory, because the reader has yet to come or the disk had no room
 
 SEQUENTIAL_AFTER = 2 * BLOCK_SIZE  # a peek at a file's head, with the kernel's read-ahead, stays within this
 SEQUENTIAL_GAP = 1 << 20  # the kernel's parallel reads arrive out of order
-UNCACHED_SECONDS = 10
+KEPT_SECONDS = 10
 PARALLEL_SMALL = 24
 
 
@@ -40,6 +40,8 @@ class _Fetch:
     settled: trio.Event = field(default_factory=trio.Event)
     data: memoryview | None = None
     error: RemoteError | None = None
+    stored: bool = False
+    expected: bool = False  # a sequential reader has yet to reach its end
 
 
 class Reader:
@@ -49,7 +51,7 @@ class Reader:
         self._nursery = nursery
         self._fetches: dict[str, list[_Fetch]] = {}
         self._fetching = 0
-        self._uncached: deque[tuple[str, _Fetch]] = deque()
+        self._kept: dict[_Fetch, str] = {}
         self._small_limiter = trio.CapacityLimiter(PARALLEL_SMALL)
         self._large_limiter = trio.CapacityLimiter(3)
 
@@ -111,6 +113,10 @@ class Reader:
         if fetch.data is None:
             assert fetch.error
             raise fetch.error
+        if index == fetch.end - 1:
+            fetch.expected = False
+            if fetch.stored:
+                self._forget(name, fetch)
         start = (index - fetch.first) * BLOCK_SIZE
         return fetch.data[start : start + BLOCK_SIZE]
 
@@ -122,7 +128,7 @@ class Reader:
             stream.run, stream.position, stream.ahead = length, offset + length, 0
         if stream.run <= SEQUENTIAL_AFTER:
             return
-        room = max(self.blocks.limit // BLOCK_SIZE // 3, MAX_RANGE)
+        room = max(self.blocks.limit // BLOCK_SIZE // 3, FILE_BLOCKS)
         window = min(8 * stream.run // BLOCK_SIZE, MAX_AHEAD, room)
         # Few, aligned ranges: each costs a satellite call and a stream from every node.
         step = min(1 << window.bit_length() - 1, MAX_RANGE)
@@ -133,7 +139,8 @@ class Reader:
             at_reader = stream.ahead <= current + 1
             if end > current + window + step // 2 or (self._fetching >= MAX_AHEAD and not at_reader):
                 break
-            self._start_missing(name, info, stream.ahead, end)
+            for fetch in self._start_missing(name, info, stream.ahead, end):
+                fetch.expected = True
             stream.ahead = end
 
     def _fetch_of(self, name: str, index: int) -> _Fetch | None:
@@ -142,15 +149,16 @@ class Reader:
                 return fetch
         return None
 
-    def _start_missing(self, name: str, info: ObjectInfo, first: int, end: int) -> None:
-        run_start = None
+    def _start_missing(self, name: str, info: ObjectInfo, first: int, end: int) -> list[_Fetch]:
+        started, run_start = [], None
         for index in range(first, end + 1):
             missing = index < end and not self.blocks.has(name, index) and not self._fetch_of(name, index)
             if missing and run_start is None:
                 run_start = index
             elif not missing and run_start is not None:
-                self._start(name, info, run_start, index)
+                started.append(self._start(name, info, run_start, index))
                 run_start = None
+        return started
 
     def _start(self, name: str, info: ObjectInfo, first: int, end: int) -> _Fetch:
         fetch = _Fetch(first, end)
@@ -162,32 +170,35 @@ class Reader:
     async def _run(self, name: str, info: ObjectInfo, fetch: _Fetch) -> None:
         start = fetch.first * BLOCK_SIZE
         length = min(fetch.end * BLOCK_SIZE, info.size) - start
-        stored = False
         try:
             fetch.data = memoryview(await self._remote.read(info.key, info.version, start, length))
         except RemoteError as error:
             fetch.error = error
         fetch.arrived.set()
         if fetch.data is not None and length <= BLOCK_SIZE:
-            stored = self.blocks.write(info, fetch.first, fetch.data)
+            fetch.stored = self.blocks.write(info, fetch.first, fetch.data)
         elif fetch.data is not None:
-            stored = await trio.to_thread.run_sync(self.blocks.write, info, fetch.first, fetch.data)
+            fetch.stored = await trio.to_thread.run_sync(self.blocks.write, info, fetch.first, fetch.data)
         self._fetching -= fetch.end - fetch.first
         fetch.settled.set()
-        if stored or fetch.error:
+        if fetch.error or (fetch.stored and not fetch.expected):
             self._forget(name, fetch)
             return
-        self._uncached.append((name, fetch))
-        while sum(kept.end - kept.first for _, kept in self._uncached) > MAX_UNCACHED:
-            self._forget(*self._uncached.popleft())
-        self._nursery.start_soon(self._expire_uncached)
+        self._kept[fetch] = name
+        while sum(kept.end - kept.first for kept in self._kept) > MAX_KEPT:
+            self._forget_oldest()
+        self._nursery.start_soon(self._expire, weakref.ref(fetch))
 
-    async def _expire_uncached(self) -> None:
-        await trio.sleep(UNCACHED_SECONDS)
-        if self._uncached:
-            self._forget(*self._uncached.popleft())
+    def _forget_oldest(self) -> None:
+        fetch, name = next(iter(self._kept.items()))
+        self._forget(name, fetch)
+
+    async def _expire(self, reference: weakref.ref[_Fetch]) -> None:
+        await trio.sleep(KEPT_SECONDS)
+        if (fetch := reference()) in self._kept:
+            self._forget(self._kept[fetch], fetch)
 
     def _forget(self, name: str, fetch: _Fetch) -> None:
-        self._fetches[name].remove(fetch)
-        if not self._fetches[name]:
-            del self._fetches[name]
+        self._kept.pop(fetch, None)
+        if others := [other for other in self._fetches.pop(name, ()) if other is not fetch]:
+            self._fetches[name] = others

@@ -1,5 +1,6 @@
 """The life of a mount: open, mount, answer commands, and drain when the mount goes."""
 
+import gc
 import logging
 import os
 import resource
@@ -48,6 +49,8 @@ def run(plan: MountPlan, note: Tell, ready: Tell) -> int:
     logs.log_to_file(log_path)
     _keep_clear_of(plan.mountpoint)
     _raise_descriptor_limit()
+    gc.freeze()  # collections need not go through the modules again and again
+    gc.set_threshold(20_000)
 
     def noted(line: str) -> None:
         log.info("%s", line)

@@ -33,6 +33,7 @@ class Filesystem:
         self.paths = Paths(self.tree, self.inodes)
         self.streams = Streams(self.tree, self.inodes)
         self._files = files
+        self._reconciler = reconciler
         self._guards = Guards(remote, self.tree)
         self.handles = Handles(files, reconciler, self.inodes, self._guards, write_through=write_through)
         self.rename_watchers: list[Callable[[dict[bytes, bytes]], None]] = []  # get old and new keys
@@ -175,7 +176,11 @@ class Filesystem:
     def _enter(self, node: Node, folder: Folder, slot: bytes) -> None:
         self.tree.attach(node, folder, slot)
         folder.denied.pop(slot.removesuffix(b"/"), None)
-        _entries_changed(folder)
+        self._entries_changed(folder)
+
+    def _entries_changed(self, folder: Folder) -> None:
+        folder.modified_ns = folder.changed_ns = time.time_ns()
+        self._reconciler.notice_change()
 
     async def create(self, parent: int, name: bytes, mode: int, owner: Owner) -> tuple[int, Entry]:
         try:
@@ -239,7 +244,7 @@ class Filesystem:
             if node.parent is not folder:
                 raise refusal(errno.ESTALE)
             self._files.remove(node)
-        _entries_changed(folder)
+        self._entries_changed(folder)
         self.tree.journal.commit()
 
     async def rename(self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int) -> None:
@@ -269,7 +274,7 @@ class Filesystem:
                 if target and flags == RENAME_EXCHANGE:
                     moves.append((target, folder, _slot_like(slot, target)))
                 self._move(moves, None if flags else target)
-        _entries_changed(folder)
+        self._entries_changed(folder)
         self.tree.journal.commit()
 
     async def _prepare_replacement(self, node: Node, target: Node) -> None:
@@ -304,7 +309,3 @@ class Filesystem:
 
 def _slot_like(slot: bytes, node: Node) -> bytes:
     return slot.removesuffix(b"/") + b"/" * isinstance(node, Folder)
-
-
-def _entries_changed(folder: Folder) -> None:
-    folder.modified_ns = folder.changed_ns = time.time_ns()

@@ -213,7 +213,7 @@ class Files:
             self.tree.save(file)
         if (finished or content.evicted) and not content.is_current(content.finished):
             content.finished = mark
-            self.tree.touch(file, since)
+            self.tree.schedule(file, since)
         if file.displaced and not content.evicted and (finished or file.size):
             self.tree.set_displaced(file, None)
             self.tree.save(file)

@@ -9,7 +9,7 @@ import logging
 import math
 import time
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import trio
 
@@ -27,6 +27,9 @@ WORKERS = 64
 CHECK_AGE = 5  # seconds for which one look at a folder serves the changes that were due before it
 OPEN_FACTOR = 5  # a file that is still open rests this much longer
 BUSY_FACTOR = 30  # one that keeps changing is sent after this many quiet times, or a second for each MiB
+# Sending competes with the programs for the CPU, so it lets a short burst of changes finish. In quiet times:
+BURST_GAP = 0.1
+BURST_LENGTH = 4
 MAX_PASSING_DELAY = 10
 MAX_DELAY = 300
 
@@ -46,8 +49,10 @@ class Reconciler:
         self._running: dict[Node, Step] = {}
         self._workers = 0
         self._deleting = False
+        self._waiters = 0
         self._urgent_before = NEVER
         self._paused_until = NEVER
+        self._burst_began = self._burst_ends = NEVER
         self._completed = 0
         self._at_rest = False  # nothing is running, and nothing will without a new change or a repair
         self._passed = Signal()
@@ -64,6 +69,13 @@ class Reconciler:
     def _is_bare(self, folder: Folder) -> bool:
         return bool(folder.problem) or (folder.review and folder.source is None and not folder.children)
 
+    def notice_change(self) -> None:
+        """A program has just changed something."""
+        now = trio.current_time()
+        if now > self._burst_ends:
+            self._burst_began = now
+        self._burst_ends = now + BURST_GAP * self._quiet_time
+
     # Waiting for the bucket
 
     async def drain(self) -> list[tuple[bytes, str]]:
@@ -76,7 +88,8 @@ class Reconciler:
                 except OSError as error:
                     unsent.append((node.key, error.strerror or "a write failed"))
         self._urgent_before = trio.current_time()
-        left = await self._wait_for(self._tree.tracked.values())
+        with self._awaited():
+            left = await self._wait_for(self._tree.tracked.values())
         with contextlib.suppress(OSError):
             self._tree.journal.commit()
         # A folder or a replaced object that only waits is no news beside the change that it waits for.
@@ -89,10 +102,20 @@ class Reconciler:
             return
         file.hurried = True
         try:
-            if await self._wait_for([file]):
+            with self._awaited():
+                left = await self._wait_for([file])
+            if left:
                 raise file.problem.error if file.problem else Unavailable(self._reason(file))
         finally:
             file.hurried = False
+
+    @contextlib.contextmanager
+    def _awaited(self) -> Iterator[None]:
+        self._waiters += 1
+        try:
+            yield
+        finally:
+            self._waiters -= 1
 
     def _reason(self, node: Node) -> str:
         if node.problem:
@@ -146,6 +169,12 @@ class Reconciler:
                 await trio.sleep(max(0.005, 10 * (time.perf_counter() - began)))
                 with trio.move_on_at(wake_at):
                     await changed.wait()
+                while self._gives_way():
+                    await trio.sleep(0.02)
+
+    def _gives_way(self) -> bool:
+        until = min(self._burst_ends, self._burst_began + BURST_LENGTH * self._quiet_time)
+        return trio.current_time() < until and not (self._waiters or self._files.room.waiters)
 
     def _pass(self, nursery: trio.Nursery) -> float:
         now, wake_at = trio.current_time(), math.inf

@@ -158,8 +158,11 @@ class Tree:
             self.save(node.parent)
 
     def touch(self, node: Node, since: float | None = None) -> None:
-        """The node has a change to send, which was made at `since` or now."""
         self.save(node)
+        self.schedule(node, since)
+
+    def schedule(self, node: Node, since: float | None = None) -> None:
+        """The tracked node has a change to send, which was made at `since` or now."""
         node.changed_at = trio.current_time() if since is None else since
         if node.pending_since is None or node.changed_at < node.pending_since:
             node.pending_since = node.changed_at

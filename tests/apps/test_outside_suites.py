@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.mounts import SEGMENT, run
+from tests.support.mounts import SEGMENT, eventually, run
+from tests.support.outside import RCLONE
 
 
 def needs(variable):
@@ -39,7 +40,18 @@ def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
 
     def fsx(*args):
         options = ["-N", "100000", "-S", str(seed), "-l", str(3 * SEGMENT), "-P", tmp_path]
-        options += ["-F", "-H", "-z", "-C", "-I", "-u", "-J", "-B", "-K", "-T"]  # none of these on either disk
+        options += [
+            "-F",
+            "-H",
+            "-z",
+            "-C",
+            "-I",
+            "-u",
+            "-J",
+            "-B",
+            "-K",
+            "-T",
+        ]  # none of these on either disk
         return subprocess.run([os.environ["STORJFS_FSX"], *options, *args], capture_output=True, text=True)
 
     def keep_syncing():
@@ -62,6 +74,13 @@ def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
     assert place.get("f") == (tmp_path / "good").read_bytes() != b""
 
 
+def open_to_all(mountpoint, tmp_path):
+    """The cases run as other users."""
+    for folder in mountpoint.parents:
+        if folder.is_relative_to(tmp_path.parents[1]) and not folder.stat().st_mode & 0o001:
+            folder.chmod(0o755)
+
+
 def run_pjdfstest(suite, folder):
     """The number of cases, and for each file those that fail. Known gaps of Linux itself ("TODO") pass."""
     total, failed = 0, {}
@@ -82,9 +101,7 @@ def run_pjdfstest(suite, folder):
 @pytest.mark.timeout(3600)
 def test_pjdfstest(new_mount, tmp_path):
     mount = new_mount(allow_other=True, segment_size=None)
-    for folder in mount.path.parents:  # the cases run as other users
-        if folder.is_relative_to(tmp_path.parents[1]):
-            folder.chmod(0o755)
+    open_to_all(mount.path, tmp_path)
     total, failed = run_pjdfstest(os.environ["STORJFS_PJDFSTEST"], mount.path)
     long_paths = {name for name in failed if name.endswith("/03.t") or name == "rename/02.t"}
     for name, lines in failed.items():
@@ -95,3 +112,22 @@ def test_pjdfstest(new_mount, tmp_path):
     assert {name for name in failed if not name.startswith("link/")} <= long_paths | with_links
     assert others <= 188
     mount.unmount()
+
+
+@needs("STORJFS_PJDFSTEST")
+@pytest.mark.timeout(3600)
+def test_pjdfstest_on_rclone_mount_for_comparison(place, tmp_path):
+    (folder := tmp_path / "mnt").mkdir()
+    open_to_all(folder, tmp_path)
+    options = ["--vfs-cache-mode", "full", "--allow-other", "--default-permissions", "--links"]
+    command = [RCLONE, "--config", os.devnull, "mount", place.rclone_root, folder, *options]
+    command += ["--cache-dir", tmp_path / "cache"]
+    rclone = subprocess.Popen(command, env={**os.environ, **place.rclone_env}, stderr=subprocess.DEVNULL)
+    try:
+        eventually(folder.is_mount)
+        total, failed = run_pjdfstest(os.environ["STORJFS_PJDFSTEST"], folder)
+        assert rclone.poll() is None
+    finally:
+        subprocess.run(["fusermount3", "-uz", folder])
+        rclone.kill()
+    print(f"rclone mount: {total} cases, {sum(map(len, failed.values()))} failed")
