@@ -23,7 +23,7 @@ def sync(path: str) -> None:
     """Wait until every change is in the bucket."""
     daemon, _ = connect(path, or_draining=True)
     with daemon:
-        drain_or_fail(daemon)
+        drain_or_fail(daemon, open_files=True)
     say("Everything is in the bucket.")
 
 
@@ -56,8 +56,8 @@ def unmount(path: str) -> None:
     say(f"Unmounted {daemon.mountpoint}. Everything is in the bucket.")
 
 
-def drain_or_fail(daemon: Daemon) -> None:
-    outcome = _drain(daemon)
+def drain_or_fail(daemon: Daemon, *, open_files: bool = False) -> None:
+    outcome = _drain(daemon, open_files=open_files)
     if outcome["unsent"]:
         _show_reasons(outcome["reasons"])
         raise Failure(
@@ -71,14 +71,15 @@ def drain_or_warn(daemon: Daemon) -> None:
         note(f"Warning: the bucket lacks {counted(unsent, 'pending change')}; `storjfs status` says why.")
 
 
-def _drain(daemon: Daemon) -> Message:
-    if daemon.mounted:
+def _drain(daemon: Daemon, *, open_files: bool = False) -> Message:
+    """Only `storjfs sync` asks for files that are still being written: they may be half done."""
+    if open_files and daemon.mounted:
         paths: list[str] = []
         daemon.call("being_written", on_item=paths.append)
         for path in paths:
             _collect_dirty_pages(os.path.join(os.fsencode(daemon.mountpoint), path_bytes(path)))
     with progress.showing("Sending") as report:
-        outcome: Message = daemon.call("sync", on_progress=report)
+        outcome: Message = daemon.call("sync", open_files=open_files and daemon.mounted, on_progress=report)
     return outcome
 
 

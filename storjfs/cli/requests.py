@@ -29,9 +29,9 @@ class Requests:
         for path in self._volume.paths_being_written():
             await reply.item(path_text(path))
 
-    async def sync(self, reply: Reply) -> Message:
+    async def sync(self, reply: Reply, open_files: bool) -> Message:
         self._report_sending(reply)
-        reasons = await self._volume.sync()
+        reasons = await self._volume.sync(open_files=open_files)
         return {"unsent": len(reasons), "reasons": listed(reasons), "online": self._volume.status().online}
 
     async def stop(self, reply: Reply, drain: bool) -> Message:

@@ -50,7 +50,7 @@ class Session:
     async def drain_for_good(self) -> None:
         self.mounted = False
         with self.drain_scope:
-            self.reasons = await self.volume.sync()
+            self.reasons = await self.volume.sync(open_files=False)
         status = self.volume.status()
         self.reasons = self.reasons or status.errors
         self.unsent = max(status.pending_files, len(self.reasons))

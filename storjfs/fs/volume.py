@@ -137,15 +137,15 @@ class Volume:
             if isinstance(node, File) and node.writers and node.parent
         ]
 
-    async def sync(self) -> list[Notice]:
-        """Send every change made so far, open files too. Returns those that are not in the bucket, and why.
+    async def sync(self, *, open_files: bool = True) -> list[Notice]:
+        """Send every change made so far. Returns those that are not in the bucket, and why.
 
         It gives up on a change that is refused, and on the rest once nothing has moved for the timeout.
         """
         if self.settings.read_only:
             reason = "the mount is read-only; mount without --read-only to send it"
             return [_notice(node.last_key, reason) for node in self._reconciler.pending()]
-        unsent = await self._reconciler.drain()
+        unsent = await self._reconciler.drain(open_files=open_files)
         await self.filesystem.inodes.flush_invalidations()
         return [_notice(key, message) for key, message in unsent]
 

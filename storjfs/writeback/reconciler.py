@@ -78,10 +78,10 @@ class Reconciler:
 
     # Waiting for the bucket
 
-    async def drain(self) -> list[tuple[bytes, str]]:
+    async def drain(self, *, open_files: bool) -> list[tuple[bytes, str]]:
         """Send all that was changed so far. Returns what did not get there, with the reasons."""
         unsent = []
-        for node in list(self._tree.tracked.values()):
+        for node in list(self._tree.tracked.values()) if open_files else ():
             if isinstance(node, File) and node.content and node.parent:
                 try:
                     await self._files.settle(node, finished=True)

@@ -1,5 +1,6 @@
 """The state folder's size limit. Unsent data comes first, cached blocks get the rest, and writers wait."""
 
+import contextlib
 import errno
 import logging
 import os
@@ -103,10 +104,12 @@ class Room:
             try:
                 journal.commit()
                 await self._empty_trash(journal)
+                self.measure()
             except OSError as error:
-                log.error("%s", error.strerror)
+                log.error("the state folder: %s", error.strerror)
                 await trio.sleep(1)
-            self.measure()
+                with contextlib.suppress(OSError):
+                    self.measure()  # a full disk makes the cache give way
             self._measured.fire()
             with trio.move_on_after(0 if self._spool.trash else 2):
                 await wanted.wait()

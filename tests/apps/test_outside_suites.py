@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+import tempfile
 import threading
 from pathlib import Path
 
@@ -40,18 +41,7 @@ def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
 
     def fsx(*args):
         options = ["-N", "100000", "-S", str(seed), "-l", str(3 * SEGMENT), "-P", tmp_path]
-        options += [
-            "-F",
-            "-H",
-            "-z",
-            "-C",
-            "-I",
-            "-u",
-            "-J",
-            "-B",
-            "-K",
-            "-T",
-        ]  # none of these on either disk
+        options += ["-F", "-H", "-z", "-C", "-I", "-u", "-J", "-B", "-K"]  # no fallocate, no reflinks
         return subprocess.run([os.environ["STORJFS_FSX"], *options, *args], capture_output=True, text=True)
 
     def keep_syncing():
@@ -69,9 +59,10 @@ def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
     mount.sync()
     print(f"seed {seed}: {(place.counts() - before)['commits']} commits")
     assert (place.counts() - before)["commits"] > 10
-    # fsx saves its good copy only when it fails, so the same seed is run again on the local disk.
-    assert "A-OK" in fsx(tmp_path / "good").stdout
-    assert place.get("f") == (tmp_path / "good").read_bytes() != b""
+    # fsx saves its good copy only when it fails. The same seed gives it on tmpfs, which has our features.
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as local:
+        assert "A-OK" in fsx(f"{local}/good").stdout
+        assert place.get("f") == Path(local, "good").read_bytes() != b""
 
 
 def open_to_all(mountpoint, tmp_path):

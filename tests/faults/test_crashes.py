@@ -197,6 +197,21 @@ def test_f18_a_slow_redirection_never_shows_an_empty_file(new_mount, place, kill
     assert place.get("f") == (b"old\n" if killed else b"new\n")
 
 
+def test_only_sync_publishes_a_file_that_is_being_written(new_mount, place):
+    place.put("d/f", OLD)
+    mount = new_mount(quiet_time=0.02)
+    # Another process, as each of our own children would close a duplicate of the file, and so acknowledge it.
+    with subprocess.Popen(["dd", f"of={mount / 'd/f'}", "bs=4", "status=none"], stdin=subprocess.PIPE) as dd:
+        os.write(dd.stdin.fileno(), b"half")
+        eventually(lambda: (mount / "d/f").read_bytes() == b"half")
+        mount.succeed("share", mount / "d")
+        assert mount.command("unmount", mount.path).returncode == 1  # it is busy
+        assert mount.kill(signal.SIGTERM) == os.EX_TEMPFAIL
+    mount.start().sync()
+    assert place.contents() == {"d/f": OLD}
+    assert [notice["path"] for notice in mount.status()["rescuable"]] == ["d/f"]
+
+
 def test_f22_a_state_folder_serves_only_its_own_bucket(new_mount, place, network):
     mount = new_mount(quiet_time=30)
     (mount / "f").write_bytes(OLD)
