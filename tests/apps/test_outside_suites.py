@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.mounts import SEGMENT, eventually, run
+from tests.support.mounts import SEGMENT, eventually, patched, run
 from tests.support.outside import RCLONE
 
 
@@ -37,7 +37,9 @@ def test_fio_verifies_random_writes(new_mount):
 @pytest.mark.timeout(3600)
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
-    mount, finished = new_mount(quiet_time=0.05), threading.Event()
+    # fsx's choices depend on st_blksize, which must match that of the reference below.
+    wrapper = patched("from storjfs.fs import kernel; kernel.PREFERRED_IO_SIZE = 4096")
+    mount, finished = new_mount(quiet_time=0.05, wrapper=wrapper), threading.Event()
 
     def fsx(*args):
         options = ["-N", "100000", "-S", str(seed), "-l", str(3 * SEGMENT), "-P", tmp_path]

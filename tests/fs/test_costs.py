@@ -1,9 +1,8 @@
 """What common work costs, by the server's own counters."""
 
 import os
-import sys
 
-from tests.support.mounts import eventually, noise, run
+from tests.support.mounts import eventually, noise, patched, run
 
 
 def test_renaming_200_mib_moves_no_piece_data(new_mount, place):
@@ -72,23 +71,17 @@ def test_opening_for_writing_downloads_nothing(new_mount, place):
 
 
 SMALL_TABLE = """
-import sys
 from dataclasses import replace
-from storjfs.cli.main import main
 from storjfs.fs import inodes
 from storjfs.fs.volume import Volume
 
 inodes.MAX_INODES, status = 200, Volume.status
 Volume.status = lambda self: replace(status(self), requests=len(self.filesystem.inodes))
-sys.argv[1:4] = []
-main()
 """
 
 
 def test_the_inode_table_is_bounded(new_mount, place):
     place.put_many({f"d{n % 5}/f{n}": b"x" for n in range(1000)})
-    mount = new_mount(
-        wrapper=[sys.executable, "-c", SMALL_TABLE]
-    )  # which reports the table's size as requests
+    mount = new_mount(wrapper=patched(SMALL_TABLE))  # which reports the table's size as requests
     assert sum(path.stat().st_size for path in mount.path.glob("*/*")) == 1000
     assert eventually(lambda: 5 < mount.status()["requests"] <= 220)

@@ -33,6 +33,11 @@ def run(*command, **options):
     return done.stdout.decode(errors="replace")
 
 
+def patched(code):
+    """A `Mount` wrapper that runs some Python in the daemon first."""
+    return [sys.executable, "-c", f"{code}\nimport sys, storjfs.cli.main as m\ndel sys.argv[1:4]\nm.main()"]
+
+
 class Mount:
     """`mount / "name"` is a path in it. Options are those of `storjfs mount`, as keywords."""
 
