@@ -1,5 +1,6 @@
 """When to ask the remote about a folder, how, and what to answer while it is silent."""
 
+import contextlib
 import itertools
 import logging
 from collections.abc import Awaitable, Callable
@@ -106,6 +107,18 @@ class Listings:
         while listing.checked_at < since and await self.advance(listing, since, strict=strict):
             pass
         return listing
+
+    def peek_soon(self, prefix: bytes, then: Callable[[Listing], None]) -> None:
+        """In the background, pass on at least the first page of a folder. Failures are dropped."""
+
+        async def peek() -> None:
+            listing = self.catalog.get(prefix)
+            with contextlib.suppress(RemoteError):
+                if listing.checked_at < (since := self.fresh_since(listing)) and not listing.scan:
+                    await self.advance(listing, since)
+                then(listing)
+
+        self._nursery.start_soon(peek)
 
     async def check(self, key: bytes, since: float, *, sharing: int = 1) -> ObjectInfo | None:
         """What the key holds, as of `since` or later. `sharing` keys of its folder will be asked about."""

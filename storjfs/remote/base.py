@@ -129,7 +129,9 @@ class Remote(Protocol):
 
     async def stat(self, key: bytes) -> ObjectInfo: ...
 
-    async def read(self, key: bytes, version: str, offset: int, length: int) -> bytes | bytearray:
+    async def read(
+        self, key: bytes, version: str, offset: int, length: int
+    ) -> bytes | bytearray | memoryview:
         """Exactly that range of that version, which must lie within the object. Costs only that range."""
 
     async def put(self, key: bytes, source: Source, metadata: Metadata, replaces: str | None) -> ObjectInfo:

@@ -100,7 +100,9 @@ class AsOf:
             if (cursor := page.cursor) is None:
                 raise ObjectNotFound("the object did not exist at that time")
 
-    async def read(self, key: bytes, version: str, offset: int, length: int) -> bytes | bytearray:
+    async def read(
+        self, key: bytes, version: str, offset: int, length: int
+    ) -> bytes | bytearray | memoryview:
         return await self._remote.read(key, version, offset, length)
 
     async def versions(self, prefix: bytes, *, cursor: bytes | None = None) -> VersionPage:

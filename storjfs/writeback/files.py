@@ -122,14 +122,12 @@ class Files:
             await self._compact(file, content)
 
     async def _append_room(self, file: File, length: int) -> None:
-        while True:
-            self.raise_failure(file)
-            if file in self._compacting:
-                await self._compacting[file].wait()
-            elif not length or self.room.take(record_size(length)):
-                return
-            else:
-                await self.room.wait_for(record_size(length), self._timeout, self._progress, self._ask_room)
+        self.raise_failure(file)
+        if length and (self.room.waiters or not self.room.take(record_size(length))):
+            await self.room.wait_for(record_size(length), self._timeout, self._progress, self._ask_room)
+        while file in self._compacting:
+            await self._compacting[file].wait()
+        self.raise_failure(file)
 
     def _progress(self) -> int:
         return self._remote.traffic.bytes_sent + self._remote.traffic.bytes_fetched + len(self.tree.tracked)

@@ -41,6 +41,7 @@ class Room:
         self._shared = 0  # what the spool and the blocks may take together
         self._unmeasured = 0
         self._measured = Signal()
+        self._turn = trio.StrictFIFOLock()
         self._exhausted_at: int | None = None
         self.measure()
 
@@ -82,20 +83,27 @@ class Room:
         """Take room once there is some. ENOSPC when `progress` has stood still for the timeout."""
         self.waiters += 1
         try:
-            seen, deadline = progress(), trio.current_time() + timeout
-            # The kernel may have many writes queued. They must not each wait out the timeout.
-            hopeless = self._exhausted_at == self._spool.used
-            while not self.take(size):
-                if progress() != seen:
-                    seen, deadline = progress(), trio.current_time() + timeout
-                if trio.current_time() >= deadline or (hopeless and not self._spool.trash):
-                    self._exhausted_at = self._spool.used
-                    raise OSError(errno.ENOSPC, "the state folder is full, and nothing in it can be sent")
-                ask()
-                with trio.move_on_after(0.25):
-                    await self._measured.next().wait()
+            # In turn: a write that others overtook would leave a hole that keeps its segment from being sent.
+            async with self._turn:
+                await self._wait_in_turn(size, timeout, progress, ask)
         finally:
             self.waiters -= 1
+
+    async def _wait_in_turn(
+        self, size: int, timeout: float, progress: Callable[[], int], ask: Callable[[], None]
+    ) -> None:
+        seen, deadline = progress(), trio.current_time() + timeout
+        # The kernel may have many writes queued. They must not each wait out the timeout.
+        hopeless = self._exhausted_at == self._spool.used
+        while not self.take(size):
+            if progress() != seen:
+                seen, deadline = progress(), trio.current_time() + timeout
+            if trio.current_time() >= deadline or (hopeless and not self._spool.trash):
+                self._exhausted_at = self._spool.used
+                raise OSError(errno.ENOSPC, "the state folder is full, and nothing in it can be sent")
+            ask()
+            with trio.move_on_after(0.25):
+                await self._measured.next().wait()
 
     async def run(self, journal: Journal) -> None:
         """Commit what was staged in passing, and delete the logs that are no longer needed."""

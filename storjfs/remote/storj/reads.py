@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 
+import numpy as np
 import trio
 
 from storjfs.crypto.ciphers import Cipher, WrappedKey
@@ -33,11 +34,11 @@ class Reader:
         self._nodes = nodes
         self._memory = memory
 
-    async def read(self, key: bytes, version: str, offset: int, length: int) -> bytearray:
+    async def read(self, key: bytes, version: str, offset: int, length: int) -> memoryview:
         if offset < 0 or length < 0:
             raise Rejected(_OUTSIDE)
-        out = bytearray(length)
-        await self._read_into(key, version, offset, memoryview(out))
+        out = np.empty(length, np.uint8).data  # unlike a bytearray it is not cleared, and gets huge pages
+        await self._read_into(key, version, offset, out)
         return out
 
     async def read_pending(

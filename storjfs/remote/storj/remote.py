@@ -90,7 +90,7 @@ class StorjRemote:
     async def versions(self, prefix: bytes, *, cursor: bytes | None = None) -> VersionPage:
         return await self._catalog.versions(prefix, cursor)
 
-    async def read(self, key: bytes, version: str, offset: int, length: int) -> bytearray:
+    async def read(self, key: bytes, version: str, offset: int, length: int) -> memoryview:
         await trio.lowlevel.checkpoint()
         return await self._reader.read(key, version, offset, length)
 
