@@ -18,10 +18,11 @@ PRAGMA locking_mode = EXCLUSIVE;
 PRAGMA auto_vacuum = INCREMENTAL;
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = OFF;
+PRAGMA cache_size = -8192;
 PRAGMA wal_autocheckpoint = 256;
 PRAGMA journal_size_limit = 1048576;
-CREATE TABLE IF NOT EXISTS entries (
-    folder BLOB, slot BLOB, stamp INTEGER, body BLOB, PRIMARY KEY (folder, slot)) WITHOUT ROWID;
+-- The keys are random. With rowids the bodies are appended, and only the small index is written all over.
+CREATE TABLE IF NOT EXISTS entries (folder BLOB, slot BLOB, stamp INTEGER, body BLOB, UNIQUE (folder, slot));
 CREATE TABLE IF NOT EXISTS complete (folder BLOB PRIMARY KEY, stamp INTEGER) WITHOUT ROWID;
 """
 
