@@ -151,6 +151,7 @@ class Volume:
 
     async def refresh(self, path: bytes) -> None:
         """Show outside changes at and under `path` from now on. The path need not be known yet."""
+        await self._reconciler.let_go()
         with as_os_errors():
             await self.filesystem.paths.refresh(path)
         self._pins.wake()

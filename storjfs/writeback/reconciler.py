@@ -109,6 +109,16 @@ class Reconciler:
         finally:
             file.hurried = False
 
+    async def let_go(self) -> None:
+        """Wait for files that are sent but still tracked, since they hide what others do to their names."""
+        with self._awaited(), trio.move_on_after(self._timeout):
+            while any(
+                isinstance(node, File) and node.pending_since is None and not (node.content or node.handles)
+                for node in self._tree.tracked.values()
+            ):
+                self._tree.changed.fire()
+                await self._passed.next().wait()
+
     @contextlib.contextmanager
     def _awaited(self) -> Iterator[None]:
         self._waiters += 1

@@ -177,8 +177,10 @@ class Transfers:
                         current = await self.tree.listings.check(stored.key, since, sharing=len(members))
                         if current and current.version == stored.version:
                             doomed[file] = stored
-                        else:
-                            self._spare(file, changed=current is not None)
+                            continue
+                        if current is None:  # perhaps by our own call, whose reply was lost
+                            self.tree.listings.catalog.note_gone(stored.key)
+                        self._spare(file, changed=current is not None)
             except RemoteError as error:
                 failures.update((file, error) for file, _ in members)
 

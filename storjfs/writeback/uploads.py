@@ -61,7 +61,8 @@ class Uploads:
                 info = await self._in_one_call(file, intent, layout, metadata)
             self._landing.land(file, intent, info)
             self._tree.journal.commit()
-            if not file.content and file.parent and file.key == info.key and file.metadata == info.metadata:
+            in_place = file.parent and file.key == info.key and file.metadata == info.metadata
+            if in_place and not (file.content or file.retired):
                 file.pending_since = None  # whoever waits for it need not wait for the cache
             await self._files.cache_sent(file, layout, base)
         finally:

@@ -157,3 +157,19 @@ def test_a_state_folder_is_refused_when_newer_in_use_or_not_ours(new_fs, tmp_pat
     header.unlink()
     with pytest.raises(StateError, match="holds other files"):
         fs.start()
+
+
+def test_a_folder_is_gone_although_the_reply_to_its_last_delete_was_lost(new_fs, remote):
+    remote.store(b"d/f", b"x")
+    fs, delete_many = new_fs(quiet_time=60), remote.delete_many
+
+    async def lose_the_reply(objects):
+        await delete_many(objects)
+        raise Unavailable("no reply")
+
+    remote.delete_many = lose_the_reply
+    fs.unlink("d/f")
+    fs.rmdir("d")
+    assert fs.sync() == []
+    eventually(lambda: not fs.fs.tree.tracked)
+    assert fs.listdir() == []
