@@ -1,6 +1,5 @@
 """Signatures over bytes: ECDSA for satellites and nodes, Ed25519 for a segment's piece key."""
 
-import hmac
 import os
 from typing import Self
 
@@ -61,7 +60,3 @@ def verify_ed25519(public_key: bytes, data: bytes, signature: bytes) -> bool:
     except (InvalidSignature, ValueError):
         return False
     return True
-
-
-def derive_piece_id(root_piece_id: bytes, node_id: bytes, piece_number: int) -> bytes:
-    return hmac.digest(root_piece_id, node_id + piece_number.to_bytes(4), "sha512")[:32]

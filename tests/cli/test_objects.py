@@ -51,33 +51,33 @@ def test_cp_copies_trees_and_files_without_moving_data(user, satellite, bucket):
 def test_old_and_deleted_files_come_back(user, satellite, bucket):
     satellite.make_bucket(bucket, versioned=True)
     folder = user.mount(bucket)
-    draft = user.file("mnt/work/draft", "first")
-    user.file("mnt/work/notes/todo", "todo")
+    draft = user.file("mnt/desk/draft", "first")
+    user.file("mnt/desk/notes/todo", "todo")
     user.run("sync", folder)
-    then, as_it_was = datetime.now(UTC).isoformat(), tree(folder / "work")
+    then, as_it_was = datetime.now(UTC).isoformat(), tree(folder / "desk")
     draft.write_text("second")
     newest, oldest = (line.split() for line in user.run("versions", draft).splitlines())
-    assert (newest[3:], oldest[3:]) == (["6", "B", "latest", "work/draft"], ["5", "B", "older", "work/draft"])
+    assert (newest[3:], oldest[3:]) == (["6", "B", "latest", "desk/draft"], ["5", "B", "older", "desk/draft"])
     user.run("restore", draft, "--version", oldest[0])
     assert draft.read_text() == "first"
     assert "has no version" in user.refusal("restore", draft, "--version", "0")
 
-    shutil.rmtree(folder / "work")
+    shutil.rmtree(folder / "desk")
     assert "deleted" in user.run("versions", draft).splitlines()[0]
     past = user.mount(bucket, "--at", then, at="past")
-    assert tree(past / "work") == as_it_was
+    assert tree(past / "desk") == as_it_was
     with pytest.raises(OSError, match="Read-only"):
         (past / "new").touch()
-    assert "read-only" in user.refusal("restore", past / "work", "--at", then)
+    assert "read-only" in user.refusal("restore", past / "desk", "--at", then)
     scratch = user.status(past)["state_dir"]
     user.run("unmount", past)
     assert not os.path.exists(scratch)
 
     user.run("restore", draft, "--version", newest[0])
     assert draft.read_text() == "second"
-    user.file("mnt/work/since", "stays")
-    user.run("restore", folder / "work", "--at", then)
-    assert tree(folder / "work") == as_it_was | {"since": b"stays"}
+    user.file("mnt/desk/since", "stays")
+    user.run("restore", folder / "desk", "--at", then)
+    assert tree(folder / "desk") == as_it_was | {"since": b"stays"}
     assert "no version of" in user.refusal("restore", draft, "--at", "2h ago")
 
 

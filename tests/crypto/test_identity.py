@@ -6,7 +6,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from storjfs.crypto.errors import FormatError, VerificationError
 from storjfs.crypto.identity import Identity, PeerIdentity, node_id_from_text, node_id_to_text
-from storjfs.crypto.signing import PieceKey, derive_piece_id, verify_ed25519
+from storjfs.crypto.signing import PieceKey, verify_ed25519
 
 ONE, OTHER = Identity.generate(), Identity.generate()
 
@@ -43,8 +43,3 @@ def test_a_piece_key_signs_after_its_trip_to_the_client():
     assert verify_ed25519(key.public_key, b"order", signature)
     assert not verify_ed25519(key.public_key, b"other order", signature)
     assert not verify_ed25519(b"short", b"order", signature)
-
-
-def test_piece_ids_differ_by_node_and_number():
-    ids = {derive_piece_id(b"r" * 32, node.node_id, number) for node in (ONE, OTHER) for number in (0, 1)}
-    assert [len(each) for each in ids] == [32] * 4
