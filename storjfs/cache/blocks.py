@@ -17,6 +17,7 @@ from storjfs.remote.base import ObjectInfo
 BLOCK_SIZE = 128 << 10
 FILE_BLOCKS = 128
 _SLOT_SIZE = BLOCK_SIZE + OVERHEAD
+_WRITE_SIZE = 8 * BLOCK_SIZE
 _DISK_BLOCK = 4096
 
 _FileId = tuple[str, int]
@@ -182,15 +183,14 @@ class BlockCache:
             file.size += needed
             self.used += needed
         written = 0
-        scratch = memoryview(bytearray(min(len(data), BLOCK_SIZE) + OVERHEAD))
+        scratch = memoryview(bytearray(min(len(data), _WRITE_SIZE) + _WRITE_SIZE // BLOCK_SIZE * OVERHEAD))
         with contextlib.suppress(OSError):
-            for index, start in enumerate(range(0, len(data), BLOCK_SIZE), first):
-                block = data[start : start + BLOCK_SIZE]
-                sealed = scratch[: len(block) + OVERHEAD]
-                self._sealer.seal_into(block, _context(info, index), sealed)
+            for start in range(0, len(data), _WRITE_SIZE):
+                part, index = data[start : start + _WRITE_SIZE], first + start // BLOCK_SIZE
+                sealed = self._seal(info, index, part, scratch)
                 if os.pwrite(descriptor, sealed, index % FILE_BLOCKS * _SLOT_SIZE) < len(sealed):
                     break
-                written |= 1 << index % FILE_BLOCKS
+                written |= (1 << block_count(len(part))) - 1 << index % FILE_BLOCKS
         slack = max(os.fstat(descriptor).st_blocks * 512, _DISK_BLOCK)
         os.close(descriptor)
         with self._lock:
@@ -201,6 +201,14 @@ class BlockCache:
                 self.used -= file.size - slack
                 file.size = slack
         return written.bit_count() == block_count(len(data))
+
+    def _seal(self, info: ObjectInfo, first: int, data: memoryview, scratch: memoryview) -> memoryview:
+        size = 0
+        for index, start in enumerate(range(0, len(data), BLOCK_SIZE), first):
+            block = data[start : start + BLOCK_SIZE]
+            self._sealer.seal_into(block, _context(info, index), scratch[size : size + len(block) + OVERHEAD])
+            size += len(block) + OVERHEAD
+        return scratch[:size]
 
     def _make_room(self, needed: int) -> bool:
         for _ in range(len(self._files)):

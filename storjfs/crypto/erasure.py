@@ -4,11 +4,14 @@ At each byte offset the pieces hold values of one polynomial of degree below k, 
 0 to k-1 are the data. So encoding and decoding are the same job: from any k pieces, interpolate others.
 """
 
+import contextlib
 import ctypes
 import functools
+import importlib.util
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import zfec  # type: ignore[import-untyped]
@@ -43,11 +46,21 @@ _PRODUCTS = _EXP[(_LOG[:, None] + _LOG) % 255]
 _PRODUCTS[0, :] = _PRODUCTS[:, 0] = 0
 
 
+def _bundled_isal() -> list[str]:
+    """PyECLib's wheels carry an ISA-L that uses GFNI, which is twice as fast as the one in Debian 12."""
+    spec = importlib.util.find_spec("pyeclib")
+    if not (spec and spec.origin):
+        return []
+    return [str(path) for path in Path(spec.origin).parents[1].glob("pyeclib.libs/libisal*.so.2*")]
+
+
 @functools.cache
 def load_isal() -> ctypes.CDLL | None:
-    try:
-        library = ctypes.CDLL("libisal.so.2")
-    except OSError:
+    for name in (*_bundled_isal(), "libisal.so.2"):
+        with contextlib.suppress(OSError):
+            library = ctypes.CDLL(name)
+            break
+    else:
         log.warning("ISA-L is missing, so erasure coding is many times slower. Install libisal2 (or isa-l).")
         return None
     number, pointer = ctypes.c_int, ctypes.c_void_p

@@ -57,7 +57,7 @@ class Connection:
 
     def _read(self) -> None:
         try:
-            for data in self.transport.receive_nowait():
+            if data := self.transport.receive_nowait():
                 self.unanswered_streams = 0
                 self.packets.extend(self._reader.feed(data))
         except TransportError:

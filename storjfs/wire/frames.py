@@ -83,7 +83,7 @@ class PacketReader:
         self._partial_header = b""
         self._id = (1, 1)  # stream and message of the packet being read, or the least that the next may have
         self._control: int | None = None  # of the latest frame; None between packets
-        self._parts: list[bytes] = []
+        self._parts: list[Buffer] = []
         self._size = 0
         self._missing = 0  # of the current frame's body
 
@@ -94,15 +94,16 @@ class PacketReader:
             return []
         data, self._partial_header = self._partial_header + data, b""
         packets: list[Packet] = []
-        position = 0
+        view, position = memoryview(data), 0
         while position < len(data):
             if not self._missing:
                 try:
-                    position = self._start_frame(data, position)
+                    body = self._start_frame(data, position)
                 except IndexError:
                     self._partial_header = data[position:]
                     break
-            part = data[position : position + self._missing]
+                position = self._take_repeats(data, data[position:body], body)
+            part = view[position : position + self._missing]
             self._keep(part)
             position += len(part)
             self._missing -= len(part)
@@ -110,10 +111,21 @@ class PacketReader:
                 self._finish_packet(self._control, packets)
         return packets
 
-    def _keep(self, part: bytes) -> None:
+    def _keep(self, part: Buffer) -> None:
         self._parts.append(part)
         if len(self._parts) > _MAX_PARTS:
             self._parts = [b"".join(self._parts)]
+
+    def _take_repeats(self, data: bytes, header: bytes, position: int) -> int:
+        """Go cuts a large packet into 8 kB frames with one header. Take in all of such a run but the last."""
+        size, view = self._missing, memoryview(data)
+        if header[0] & _LAST_FRAME:
+            return position
+        while data.startswith(header, position + size) and self._size + size <= self._max_size:
+            self._keep(view[position : position + size])
+            self._size += size
+            position += size + len(header)
+        return position
 
     def _start_frame(self, data: bytes, position: int) -> int:
         control = data[position]

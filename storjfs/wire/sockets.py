@@ -27,7 +27,7 @@ class Transport(Protocol):
     async def send(self, parts: Sequence[Buffer]) -> None:
         """Yields to other tasks only if it must wait. If cancelled, the transport is of no further use."""
 
-    def receive_nowait(self) -> list[bytes]:
+    def receive_nowait(self) -> bytes:
         """What has arrived, up to about RECEIVE_SIZE bytes."""
 
     async def wait_readable(self) -> None: ...
@@ -56,16 +56,16 @@ class PlainTransport:
             if sent:
                 pending[0] = pending[0][sent:]
 
-    def receive_nowait(self) -> list[bytes]:
+    def receive_nowait(self) -> bytes:
         try:
             data = self._socket.recv(RECEIVE_SIZE)
         except BlockingIOError:
-            return []
+            return b""
         except OSError as error:
             raise connection_lost(error) from None
         if not data:
             raise TransportError("the peer closed the connection")
-        return [data]
+        return data
 
     async def wait_readable(self) -> None:
         await wait_readable(self._socket)

@@ -96,7 +96,7 @@ class TlsTransport:
             except SSL.Error as error:
                 raise _failure(error) from None
 
-    def receive_nowait(self) -> list[bytes]:
+    def receive_nowait(self) -> bytes:
         self._check_open()
         records: list[bytes] = []
         try:
@@ -108,7 +108,7 @@ class TlsTransport:
             if not records:
                 raise _failure(error) from None
             self.close()  # the next call reports it
-        return records
+        return b"".join(records)
 
     async def wait_readable(self) -> None:
         await sockets.wait_readable(self._socket)

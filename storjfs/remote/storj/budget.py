@@ -4,6 +4,7 @@ import contextlib
 import mmap
 import threading
 import time
+import weakref
 from collections import deque
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from storjfs.remote.storj.pacing import TokenBucket
 from storjfs.remote.storj.refusals import Stalled
 
 _MAPPED_SIZE = 1 << 20  # larger buffers are mapped by us, so that they can be reused and given back
+_RESULTS_KEPT = 2
 _UPLOAD_SHARE = 0.82  # of memory: three full segments of the default budget, and room for reads beside them
 
 
@@ -71,6 +73,7 @@ class Memory:
         self._all = Budget(total)
         self._uploads = Budget(int(total * _UPLOAD_SHARE))
         self._spare: list[tuple[Bytes, float]] = []  # with the time of their return, oldest first
+        self._returned: deque[mmap.mmap] = deque(maxlen=_RESULTS_KEPT)
 
     @contextlib.asynccontextmanager
     async def for_upload(self, size: int) -> AsyncIterator[Bytes]:
@@ -91,7 +94,20 @@ class Memory:
             finally:
                 self._spare.append((buffer, trio.current_time()))
 
+    def for_result(self, size: int) -> memoryview:
+        """For the caller to keep, outside the budget. It is reused once the last view of it is gone."""
+        if size < _MAPPED_SIZE:
+            return np.empty(size, np.uint8).data
+        mapping = self._returned.pop() if self._returned else None
+        if mapping is None or not size <= len(mapping) < 2 * size:
+            mapping = _map(size)
+        array = np.frombuffer(mapping, np.uint8, size)
+        weakref.finalize(array, self._returned.append, mapping)
+        return array.data
+
     def release_idle(self, seconds: float) -> None:
+        if not self._all.used:
+            self._returned.clear()
         self._spare = [entry for entry in self._spare if entry[1] > trio.current_time() - seconds]
 
     def _take(self, size: int) -> Bytes:
@@ -101,10 +117,14 @@ class Memory:
                 return buffer
         while self._spare and self._all.used + sum(len(each) for each, _ in self._spare) > self._all.total:
             del self._spare[0]
-        mapping = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-        with contextlib.suppress(OSError):
-            mapping.madvise(mmap.MADV_HUGEPAGE)
-        return np.frombuffer(mapping, np.uint8)
+        return np.frombuffer(_map(size), np.uint8)
+
+
+def _map(size: int) -> mmap.mmap:
+    mapping = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    with contextlib.suppress(OSError):
+        mapping.madvise(mmap.MADV_HUGEPAGE)
+    return mapping
 
 
 class Rows:

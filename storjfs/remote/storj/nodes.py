@@ -7,7 +7,7 @@ hold up every filesystem call, so each direction has a thread, a loop and connec
 import contextlib
 import math
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
 import trio
@@ -61,7 +61,7 @@ async def run_on(loop: TrioToken, function: Callable[[], Awaitable[_Result]]) ->
 
 
 class Nodes:
-    """Apart from `run`, `close` and `bandwidth`, all of it belongs to its own loop."""
+    """Apart from `run`, `run_in_steps`, `close` and `bandwidth`, all of it belongs to its own loop."""
 
     def __init__(
         self, name: str, satellite: Address, identity: Identity, sockets: int, options: Options
@@ -85,6 +85,19 @@ class Nodes:
             self._started.wait()
         assert self._loop is not None
         return await run_on(self._loop, function)
+
+    async def run_in_steps(self, steps: Iterable[None]) -> None:
+        """Do a segment's cipher work on this loop, between its streams.
+
+        A worker thread would pass the GIL back and forth with the loop at every block and TLS record, and
+        that costs more than the work does.
+        """
+
+        async def work() -> None:
+            for _ in steps:
+                await trio.lowlevel.checkpoint()
+
+        await self.run(work)
 
     async def close(self) -> None:
         if self._loop is not None:

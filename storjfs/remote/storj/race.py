@@ -189,7 +189,7 @@ class Race(Generic[_Piece]):
 
     def _rank(self, number: int, address: Address) -> tuple[bool, int, bool, int]:
         # Low numbers hold plain data and need no coding, but for a small piece a handshake costs more.
-        must_dial = self._course.piece_size < 1 << 20 and not self._nodes.pool.has_idle(address)
+        must_dial = self._course.piece_size < 2 << 20 and not self._nodes.pool.has_idle(address)
         return number in self.failures, self._nodes.faults(address.node_id), must_dial, number
 
     async def _attempt(self, attempt: Attempt) -> None:

@@ -2,11 +2,11 @@
 
 from collections.abc import Awaitable, Callable
 
-import numpy as np
 import trio
 
 from storjfs.crypto.ciphers import Cipher, WrappedKey
 from storjfs.crypto.content import BLOCK_SIZE, SegmentCipher
+from storjfs.crypto.erasure import MAX_PIECES
 from storjfs.crypto.errors import CryptoError
 from storjfs.crypto.paths import PathKey
 from storjfs.remote.errors import ObjectNotFound, Rejected, Unreadable
@@ -24,6 +24,10 @@ ENCRYPTION = EncryptionParameters(cipher_suite=ENC_AESGCM, block_size=BLOCK_SIZE
 
 _SEGMENTS_AT_ONCE = 4
 _SEGMENTS_LISTED = 64
+# A small read inside an object tends to have others after it. Offered every node, they can reuse connections.
+# Larger ones keep the satellite's few, since each limit counts against the quota until it is settled.
+_PEEK_SIZE = 256 * 1024
+_ALL_NODES = MAX_PIECES
 _OUTSIDE = "the range to read does not lie within the object"
 
 
@@ -37,7 +41,7 @@ class Reader:
     async def read(self, key: bytes, version: str, offset: int, length: int) -> memoryview:
         if offset < 0 or length < 0:
             raise Rejected(_OUTSIDE)
-        out = np.empty(length, np.uint8).data  # unlike a bytearray it is not cleared, and gets huge pages
+        out = self._memory.for_result(length)
         await self._read_into(key, version, offset, out)
         return out
 
@@ -62,7 +66,8 @@ class Reader:
         """Each segment gets a DownloadObject of its own: DownloadSegment would be charged for all of it."""
         place = self._catalog.names.locate(key)
         while out:
-            found = await self._download_object(key, version, offset, len(out))
+            nodes = _ALL_NODES if len(out) <= _PEEK_SIZE and offset else 0
+            found = await self._download_object(key, version, offset, len(out), nodes)
             if not found.object.plain_size:
                 done = await self._read_unsized(place, found.object, offset, out)
             elif offset + len(out) > found.object.plain_size:

@@ -1,7 +1,7 @@
 """Fetches a range of one segment from nodes, decodes it and decrypts it."""
 
 import contextlib
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import trio
@@ -24,7 +24,7 @@ from storjfs.wire.pb.piecestore_pb2 import PieceDownloadRequest
 
 _CHUNK_SIZE = 256 * 1024
 _ORDER_SIZE = 16 << 20  # a node is paid for all that is ordered, even if we drop it
-_DECODE_SIZE = 1 << 20  # at a time, so that it stays in the CPU's cache
+_DECODE_SIZE = 4 << 20  # at a time, so that it stays in the CPU's cache
 _SMALL_RANGE = 128 * 1024  # quicker to decode than to hand to a thread
 _MAX_EMPTY_MESSAGES = 16
 _REFILLS = 2
@@ -73,7 +73,7 @@ class SegmentDownload:
                 try:
                     if len(self._out) <= _SMALL_RANGE:
                         return self._decode(race.finished, self._blocks)
-                    return await trio.to_thread.run_sync(self._decode, race.finished, self._blocks)
+                    return await self._nodes.run_in_steps(self._decoding(race.finished, self._blocks))
                 except BlockError as error:
                     await self._weed_out(race, range(error.block, error.block + 1))
 
@@ -112,6 +112,10 @@ class SegmentDownload:
         return set()
 
     def _decode(self, pieces: Mapping[int, Bytes], blocks: range) -> None:
+        for _ in self._decoding(pieces, blocks):
+            pass
+
+    def _decoding(self, pieces: Mapping[int, Bytes], blocks: range) -> Iterator[None]:
         scheme, cipher = self._scheme, self._cipher
         known = sorted(pieces)[: scheme.required]
         lost = [number for number in range(scheme.required) if number not in pieces]
@@ -133,6 +137,7 @@ class SegmentDownload:
             )
             skipped = first * cipher.block_size - stripes.start * scheme.stripe_size
             self._decrypt(first, encrypted[skipped:][: len(run) * cipher.block_size].data)
+            yield
 
     def _decrypt(self, first_block: int, encrypted: memoryview) -> None:
         at = first_block * self._cipher.plain_block_size - self._offset

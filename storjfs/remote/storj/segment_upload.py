@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import trio
@@ -68,7 +68,7 @@ class SegmentUpload:
         self._parity_rows = Rows(
             buffer[data_size:][: self._scheme.total * self._chunk_size], self._chunk_size
         )
-        await trio.to_thread.run_sync(self._encrypt, cipher, source)
+        await self._nodes.run_in_steps(self._encrypting(cipher, source))
 
         limits = dict(enumerate(self._begun.addressed_limits[: self._scheme.total]))
         race = Race(
@@ -96,7 +96,7 @@ class SegmentUpload:
             upload_result=results,
         )
 
-    def _encrypt(self, cipher: SegmentCipher, source: Source) -> None:
+    def _encrypting(self, cipher: SegmentCipher, source: Source) -> Iterator[None]:
         """Fill the data pieces. Blocks need not line up with stripes, so a remainder is carried along."""
         stripe, share, size = self._scheme.stripe_size, self._scheme.share_size, source.size
         step = min(_BLOCKS_PER_READ, size // cipher.plain_block_size + 1) * cipher.plain_block_size
@@ -117,6 +117,7 @@ class SegmentUpload:
             self._scheme.split(stripes[: count * stripe], self._data[:, column : column + count * share])
             stripes[:carried] = stripes[count * stripe : filled]
             column += count * share
+            yield
 
     def _missing(self, stored: Collection[pb.AddressedOrderLimit]) -> int:
         threshold = max(self._begun.redundancy_scheme.success_threshold, self._scheme.required)
