@@ -70,7 +70,7 @@ def _check_isal() -> str:
     erasure.log.setLevel(logging.ERROR)  # it would say the same
     if erasure.load_isal() is None:
         raise _Caution("missing, so erasure coding is many times slower; install libisal2 (or isa-l)")
-    return "libisal.so.2 loads"
+    return "the library loads"
 
 
 def _check_config() -> str:

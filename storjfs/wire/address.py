@@ -5,6 +5,7 @@ In a grant:  `ID@host:port` is DRPC over TLS, `grpc://ID@host:port` is gRPC, and
 From a satellite, for a node:  `host:port`, or `unix:/percent-encoded/path` for DRPC without TLS.
 """
 
+import functools
 import ipaddress
 import os
 import re
@@ -86,6 +87,9 @@ class Address:
     endpoint: Endpoint
     grpc: bool = False
 
+    def __hash__(self) -> int:
+        return hash(self.node_id)  # the generated one is slow, and pools look addresses up all the time
+
     @classmethod
     def parse(cls, text: str) -> Self:
         """Read a grant's satellite address."""
@@ -106,7 +110,7 @@ class Address:
     def node(self, node_id: bytes, text: str) -> "Address":
         """Read a node's address that this satellite handed out."""
         if not text.startswith("unix:/"):
-            return Address(node_id, HostPort.parse(text))
+            return _on_network(node_id, text)
         if not isinstance(self.endpoint, UnixPath):
             raise AddressError("a satellite on the network named a socket on this machine as a node")
         return Address(node_id, UnixPath.parse(text.removeprefix("unix:")))
@@ -116,3 +120,8 @@ class Address:
         if isinstance(self.endpoint, UnixPath):
             return f"{'grpc' if self.grpc else 'drpc'}+unix://{node_id}@{self.endpoint.quoted}"
         return f"{'grpc://' if self.grpc else ''}{node_id}@{self.endpoint}"
+
+
+@functools.lru_cache(maxsize=4096)
+def _on_network(node_id: bytes, text: str) -> Address:
+    return Address(node_id, HostPort.parse(text))

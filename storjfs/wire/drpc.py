@@ -26,6 +26,7 @@ class Connection:
         self.packets: deque[Packet] = deque()
         self.latest_stream = 0
         self.unanswered_streams = 0  # begun since the peer last sent anything
+        self.postponed = b""  # an ended stream's Close, which leaves with whatever is sent next
         self._reader = frames.PacketReader()
         self._receiving = False
         self._closed = False
@@ -35,6 +36,8 @@ class Connection:
         return not self._closed
 
     async def send(self, parts: Sequence[Buffer]) -> None:
+        if self.postponed:
+            parts, self.postponed = [self.postponed, *parts], b""
         try:
             await self.transport.send(parts)
         except BaseException:
@@ -92,7 +95,10 @@ class Stream:
         size = sum(map(len, parts))
         if size > MAX_PACKET_SIZE:
             raise RpcError(Code.RESOURCE_EXHAUSTED, f"a message of {size} bytes is over the limit of 4 MiB")
-        await trio.lowlevel.checkpoint()
+        if self._invoke is None:
+            await trio.lowlevel.checkpoint()
+        else:
+            await trio.lowlevel.checkpoint_if_cancelled()  # a task that has just begun need not take turns
         if size >= _LARGE_MESSAGE:
             self._connection.poll()  # a refused upload should not run to its end
             self._take_up_to_message()
@@ -125,12 +131,16 @@ class Stream:
         self._connection.poll()
         return self._take_up_to_message() or self._received_all
 
-    async def end(self, kind: Kind, body: bytes = b"") -> None:
+    async def end(self, kind: Kind, body: bytes = b"", *, postpone: bool = False) -> None:
         """End the stream with a Close, Cancel or Error, unless it is over. Sends at once if there is room."""
         unseen = self._invoke is not None
         over = self._ended or (self._sent_all and self._received_all)
         self._ended = self._received_all = True
-        if not unseen and not over and self._connection.is_open:
+        if unseen or over or not self._connection.is_open:
+            return
+        if postpone:
+            self._connection.postponed = self._header(kind, len(body)) + body
+        else:
             with contextlib.suppress(TransportError):
                 await self._connection.send([self._header(kind, len(body)), body])
 

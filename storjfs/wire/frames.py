@@ -11,7 +11,7 @@ MAX_PACKET_SIZE = 4 * 1024 * 1024
 MAX_ERROR_TEXT = 2000
 
 _MAX_VARINT_SIZE = 10
-_MAX_PARTS = 4096  # a packet in tiny frames must not cost far more memory than its bytes
+_MAX_PARTS = 256  # a packet in tiny frames must not cost far more memory than its bytes
 _LAST_FRAME, _CONTROL = 0x01, 0x80
 
 
@@ -84,6 +84,7 @@ class PacketReader:
         self._id = (1, 1)  # stream and message of the packet being read, or the least that the next may have
         self._control: int | None = None  # of the latest frame; None between packets
         self._parts: list[Buffer] = []
+        self._joined = 0  # how many of the parts are each made of many
         self._size = 0
         self._missing = 0  # of the current frame's body
 
@@ -112,9 +113,11 @@ class PacketReader:
         return packets
 
     def _keep(self, part: Buffer) -> None:
-        self._parts.append(part)
-        if len(self._parts) > _MAX_PARTS:
-            self._parts = [b"".join(self._parts)]
+        if part:
+            self._parts.append(part)
+        if len(self._parts) > self._joined + _MAX_PARTS:
+            self._parts[self._joined :] = [b"".join(self._parts[self._joined :])]
+            self._joined += 1
 
     def _take_repeats(self, data: bytes, header: bytes, position: int) -> int:
         """Go cuts a large packet into 8 kB frames with one header. Take in all of such a run but the last."""
@@ -135,7 +138,7 @@ class PacketReader:
         if (stream, message) < self._id:
             raise FrameError("the peer's stream or message number went backwards")
         if (stream, message) > self._id or self._control is None:
-            self._id, self._parts, self._size = (stream, message), [], 0
+            self._id, self._parts, self._joined, self._size = (stream, message), [], 0, 0
         elif (control ^ self._control) & ~(_LAST_FRAME | _CONTROL):
             raise FrameError("the peer changed a packet's kind between its frames")
         if self._size + size > self._max_size:

@@ -18,6 +18,7 @@ IDLE_SECONDS = 120
 _MAX_UNANSWERED_STREAMS = 3
 # A stream abandoned after sending this much loses its connection: a Cancel would queue behind the data.
 _BULK_SIZE = 64 * 1024
+_CLOSE_DELAY = 0.02
 
 
 class ClientStream(Stream):
@@ -45,10 +46,10 @@ class ClientStream(Stream):
             return self._moved_on_connection() - self._moved_before
         return self._sent + self._received
 
-    async def finish(self) -> None:
+    async def finish(self, *, postpone: bool = False) -> None:
         # Once it has answered a complete request the peer is done, and a Close would only wake it again.
         if not (self._sent_all and self._answered):
-            await self._end_now(Kind.CLOSE)
+            await (self.end(Kind.CLOSE, postpone=True) if postpone else self._end_now(Kind.CLOSE))
 
     async def abandon(self) -> None:
         transport = self._connection.transport
@@ -77,7 +78,8 @@ class Pool:
         self._busy = 0
         self._idle: dict[Connection, tuple[Address, float]] = {}  # longest idle first
         self._idle_by_peer: dict[Address, list[Connection]] = {}
-        self._closed = False
+        self._closed = self._postponing = False
+        self._close_postponed = trio.Event()
 
     @property
     def open_connections(self) -> int:
@@ -86,25 +88,30 @@ class Pool:
     @contextlib.asynccontextmanager
     async def stream(self, address: Address, rpc: str) -> AsyncIterator[ClientStream]:
         """Leaving the block ends the stream without waiting: by Close, or after an exception by Cancel."""
-        async with self._connection(address) as connection:
+        connection = await self._take(address)
+        try:
             stream = ClientStream(connection, rpc)
             try:
                 yield stream
             except BaseException:
                 await stream.abandon()
                 raise
-            await stream.finish()
+            await stream.finish(postpone=self._postponing)
+        finally:
+            self._give_back(address, connection)
 
     async def call(self, address: Address, rpc: str, request: bytes) -> bytes:
-        async with self._connection(address) as connection:
+        connection = await self._take(address)
+        try:
             stream = ClientStream(connection, rpc)
-            try:
-                await stream.send(request, last=True)
-                response = await stream.receive()
-            except trio.Cancelled:
-                connection.close()  # the peer may be stuck on this call
-                raise
+            await stream.send(request, last=True)
+            response = await stream.receive()
             await stream.finish()
+        except trio.Cancelled:
+            connection.close()  # the peer may be stuck on this call
+            raise
+        finally:
+            self._give_back(address, connection)
         if response is None:
             raise TransportError("the peer ended the call without an answer")
         return response
@@ -122,21 +129,48 @@ class Pool:
         while self._idle:
             self._close_longest_idle()
 
-    @contextlib.asynccontextmanager
-    async def _connection(self, address: Address) -> AsyncIterator[Connection]:
-        async with self._turns:
-            connection = self._take_idle(address)
-            self._busy += 1
-            try:
-                if connection is None:
-                    while self.open_connections > self._max_connections:
-                        self._close_longest_idle()
-                    connection = await self._dial(address)
-                yield connection
-            finally:
-                self._busy -= 1
-                if connection is not None:
-                    self._give_back(address, connection)
+    async def send_closes_later(self) -> None:
+        """While this runs, a stream's Close waits a moment.
+
+        So neither side works on it while a reader waits, and it may share a write with the next stream.
+        """
+        self._postponing = True
+        try:
+            while True:
+                await self._close_postponed.wait()
+                await trio.sleep(_CLOSE_DELAY)
+                self._close_postponed = trio.Event()
+                await self._send_closes()
+        finally:
+            self._postponing = False
+            await self._send_closes()
+
+    async def _send_closes(self) -> None:
+        for connection in [each for each in self._idle if each.postponed]:
+            # If the socket is full, the cancelled write closes the connection.
+            if connection in self._idle:
+                with trio.move_on_after(0, shield=True), contextlib.suppress(TransportError):
+                    await connection.send([])
+
+    async def _take(self, address: Address) -> Connection:
+        try:
+            self._turns.acquire_nowait()
+        except trio.WouldBlock:
+            await self._turns.acquire()
+        self._busy += 1
+        try:
+            if connection := self._take_idle(address):
+                return connection
+            while self.open_connections > self._max_connections:
+                self._close_longest_idle()
+            return await self._dial(address)
+        except BaseException:
+            self._end_turn()
+            raise
+
+    def _end_turn(self) -> None:
+        self._busy -= 1
+        self._turns.release()
 
     def _take_idle(self, address: Address) -> Connection | None:
         self.close_expired()
@@ -144,19 +178,26 @@ class Pool:
             connection = self._idle_by_peer[address][-1]
             self._forget(connection)
             with contextlib.suppress(RpcError):
-                for _ in range(2):  # the end of the connection may lie behind an old stream's last packets
+                connection.poll()
+                if (
+                    connection.packets
+                ):  # the end of the connection may lie behind an old stream's last packets
                     connection.packets.clear()
                     connection.poll()
-                return connection
+                if connection.is_open:
+                    return connection
         return None
 
     def _give_back(self, address: Address, connection: Connection) -> None:
+        self._end_turn()
         if self._closed or not connection.is_open or connection.unanswered_streams >= _MAX_UNANSWERED_STREAMS:
             connection.close()
             return
         connection.packets.clear()
         self._idle[connection] = (address, trio.current_time())
         self._idle_by_peer.setdefault(address, []).append(connection)
+        if connection.postponed:
+            self._close_postponed.set()
 
     def _close_longest_idle(self) -> None:
         connection = next(iter(self._idle))

@@ -30,6 +30,8 @@ BUSY_FACTOR = 30  # one that keeps changing is sent after this many quiet times,
 # Sending competes with the programs for the CPU, so it lets a short burst of changes finish. In quiet times:
 BURST_GAP = 0.1
 BURST_LENGTH = 4
+PAUSE_FACTOR = 10
+BACKLOG_PAUSE_FACTOR = 100
 MAX_PASSING_DELAY = 10
 MAX_DELAY = 300
 
@@ -176,11 +178,17 @@ class Reconciler:
                 began = time.perf_counter()
                 wake_at = self._pass(nursery)
                 self._passed.fire()
-                await trio.sleep(max(0.005, 10 * (time.perf_counter() - began)))
+                await self._pause(time.perf_counter() - began)
                 with trio.move_on_at(wake_at):
                     await changed.wait()
                 while self._gives_way():
                     await trio.sleep(0.02)
+
+    async def _pause(self, pass_seconds: float) -> None:
+        with trio.move_on_after(BACKLOG_PAUSE_FACTOR * pass_seconds + 0.005):
+            await trio.sleep(max(0.005, PAUSE_FACTOR * pass_seconds))
+            while self._ready and not self._files.room.waiters:  # another pass would find the workers busy
+                await trio.sleep(0.02)
 
     def _gives_way(self) -> bool:
         until = min(self._burst_ends, self._burst_began + BURST_LENGTH * self._quiet_time)

@@ -1,4 +1,5 @@
 import logging
+import platform
 import random
 
 import numpy as np
@@ -30,6 +31,19 @@ def test_any_pieces_give_the_others_as_zfec_does(required, total, length):
     for order in (list(range(total)), random.Random(1).sample(range(total), total)):
         known, wanted = order[:required], order[required:]
         assert np.array_equal(interpolate(pieces, known, wanted), pieces[wanted])
+
+
+def test_the_systems_isal_gives_the_same_as_the_bundled_one(monkeypatch):
+    monkeypatch.setattr(erasure, "_bundled_isal", lambda: ["/missing/libisal.so.2"])
+    monkeypatch.setattr(erasure, "load_isal", erasure.load_isal.__wrapped__)
+    assert erasure.load_isal()._name == "libisal.so.2"
+    pieces = coded(29, 80, 20_001)
+    assert np.array_equal(interpolate(pieces, range(29), range(29, 80)), pieces[29:])
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="PyECLib is installed only there")
+def test_the_bundled_isal_is_preferred():
+    assert hasattr(erasure.load_isal(), "ec_init_tables_gfni")
 
 
 def test_without_isal_it_warns_and_gives_the_same(monkeypatch, caplog):

@@ -12,7 +12,7 @@ from storjfs.remote.errors import Unavailable, Unreadable
 from storjfs.remote.storj import race, segment_download
 from storjfs.remote.storj.segment_upload import shortfall
 from storjfs.wire.pb import metainfo_pb2 as pb
-from tests.remote.contract import content, gather, listing, put, read_all
+from tests.remote.contract import content, gather, listing, put, read_all, upload
 from tests.support.network import Network
 
 DATA = content(300_000)
@@ -137,6 +137,18 @@ async def test_a_write_gets_past_bad_nodes(remote, network, fault, count):
     [pieces] = network.pieces()
     assert len(pieces) >= 80
     assert await read_all(remote, info) == DATA
+
+
+@pytest.mark.parametrize(("store", "size"), [(put, 300_000), (upload, 300_000), (put, 1_000_000)])
+async def test_a_write_gets_past_forged_receipts(remote, network, store, size):
+    network.forge_receipts(range(20))
+    info = await store(remote, b"f", content(size))
+    [pieces] = network.pieces()
+    assert len(pieces) >= 80 and min(piece.node for piece in pieces) >= 20
+    assert await read_all(remote, info) == content(size)
+    assert network.pending_uploads() == 0
+    # Only a small segment is sent on trust, and so twice.
+    assert remote.traffic.by_call["BeginSegment"] == (2 if size == 300_000 else 1)
 
 
 async def test_only_the_pieces_needed_are_moved_while_no_node_lags(remote, monkeypatch):

@@ -118,3 +118,16 @@ def test_bandwidth_beyond_a_short_burst_must_be_waited_for(monkeypatch):
     limited = Bandwidth(1000)
     assert [limited.delay(size) for size in (250, 1000, 500)] == [0, 1, 1.5]
     assert Bandwidth(None).delay(1 << 40) == 0
+
+
+def test_a_result_buffer_is_reused_only_after_its_last_view():
+    memory, size = Memory(1), 2 << 20
+    first = memory.for_result(size)
+    first[:4] = b"mine"
+    view = first[:4]
+    del first
+    second = memory.for_result(size)
+    second[:4] = b"next"
+    assert view == b"mine"
+    del view
+    assert memory.for_result(size)[:4] == b"mine"

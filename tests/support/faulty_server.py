@@ -28,6 +28,7 @@ from storjfs.wire import chunks, drpc_server, sockets
 from storjfs.wire.address import HostPort
 from storjfs.wire.errors import RpcError, TransportError
 from storjfs.wire.pb import metainfo_pb2 as pb
+from storjfs.wire.pb.piecestore_pb2 import PieceUploadResponse
 
 
 def short_name(rpc):
@@ -48,6 +49,7 @@ class Control:
         self.frozen = False
         self.stalled = {}  # node -> bytes that each stream may still move
         self.dead = set()
+        self.forging = set()
         self.node_scopes = {}
         self.changed = trio.Event()
 
@@ -119,7 +121,11 @@ class Control:
         for number in numbers:
             self.node_scopes[number].cancel()
 
+    def forge_receipts(self, numbers):
+        self.forging.update(numbers)
+
     def restore_nodes(self):
+        self.forging.clear()
         self.dead.clear()
         self.stalled.clear()
 
@@ -216,6 +222,10 @@ class WatchedUpload(WatchedStream):
         return message
 
     async def send(self, *parts, last=False):
+        if self._node in control.forging:
+            response = PieceUploadResponse.FromString(b"".join(parts))
+            response.done.timestamp.seconds += 1
+            parts = [response.SerializeToString()]
         await self._stream.send(*parts, last=last)
 
 

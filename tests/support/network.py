@@ -251,6 +251,10 @@ class Network:
         """These nodes drop their connections and refuse new ones. Stall them first to die in mid-piece."""
         self._command("kill_nodes", numbers=list(numbers))
 
+    def forge_receipts(self, numbers: Iterable[int]) -> None:
+        """These nodes store pieces, but their receipts do not match their signatures."""
+        self._command("forge_receipts", numbers=list(numbers))
+
     def restore_nodes(self) -> None:
         """Undo `stall_nodes` and `kill_nodes`."""
         self._command("restore_nodes")

@@ -73,6 +73,18 @@ def test_an_oversized_packet_is_refused_at_its_header():
         reader.feed(frames.frame_header(Kind.MESSAGE, 1, 1, 1))
 
 
+@pytest.mark.parametrize("read_size", [7, 1000, 100_000])
+def test_a_run_of_equal_frames_is_one_packet_up_to_the_limit(read_size):
+    body = bytes(range(256)) * 20
+    run = b"".join(frame(Kind.MESSAGE, 1, 1, part, last=False) for part in cut(body, 4))
+    data = cut(run + frame(Kind.MESSAGE, 1, 1, b""), read_size)
+    assert read_all(data) == [Packet(1, Kind.MESSAGE, body)]
+    reader = PacketReader(max_size=len(body) - 1)
+    with pytest.raises(FrameError, match="larger than the limit"):
+        for piece in data:
+            reader.feed(piece)
+
+
 def test_endless_empty_frames_take_no_memory():
     reader, data = PacketReader(), frame(Kind.MESSAGE, 1, 1, b"", last=False) * 1000
     tracemalloc.start()

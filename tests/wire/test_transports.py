@@ -189,3 +189,22 @@ async def test_a_client_of_another_protocol_is_dropped():
             await stranger.send_all(b"GET / HT")
             assert await stranger.receive_some() == b""
         assert await Pool(CLIENT, 1).call(address, "echo", b"x") == b"x"
+
+
+@pytest.mark.parametrize("streams", [1, 3])
+async def test_a_postponed_close_still_reaches_the_server(streams):
+    async def until_closed(stream):
+        await stream.send(await stream.receive())
+        await ended.send(await stream.receive())  # a stream that was displaced would raise here
+
+    ended, endings = trio.open_memory_channel(streams)
+    async with drpc({"rpc": until_closed}) as address, trio.open_nursery() as nursery:
+        pool = Pool(CLIENT, 1)
+        nursery.start_soon(pool.send_closes_later)
+        for _ in range(streams):
+            async with pool.stream(address, "rpc") as stream:
+                await stream.send(b"ping")
+                assert await stream.receive() == b"ping"
+        with trio.fail_after(30):
+            assert [await endings.receive() for _ in range(streams)] == [None] * streams
+        nursery.cancel_scope.cancel()

@@ -61,7 +61,7 @@ async def run_on(loop: TrioToken, function: Callable[[], Awaitable[_Result]]) ->
 
 
 class Nodes:
-    """Apart from `run`, `run_in_steps`, `close` and `bandwidth`, all of it belongs to its own loop."""
+    """Its pool, streams and faults belong to its own loop."""
 
     def __init__(
         self, name: str, satellite: Address, identity: Identity, sockets: int, options: Options
@@ -72,11 +72,13 @@ class Nodes:
         self.pool = Pool(identity, sockets)
         # The other sockets are for hedges, and lie idle so that the next transfer finds its nodes connected.
         self.streams = Budget(sockets * 2 // 3)
+        self.receipts_doubted = False  # the satellite has refused some
         self.last_progress = -math.inf
         self._faults: LRUCache[bytes, tuple[int, float]] = LRUCache(_NODES_TRACKED)  # count, shunned until
         self._thread = threading.Thread(target=trio.run, args=[self._serve], name=name, daemon=True)
         self._loop: TrioToken | None = None
         self._started = threading.Event()
+        self._stepping = trio.Lock()
         self._serving = trio.CancelScope()
 
     async def run(self, function: Callable[[], Awaitable[_Result]]) -> _Result:
@@ -94,8 +96,9 @@ class Nodes:
         """
 
         async def work() -> None:
-            for _ in steps:
-                await trio.lowlevel.checkpoint()
+            async with self._stepping:  # in turn, so that the earliest is done early
+                for _ in steps:
+                    await trio.lowlevel.checkpoint()
 
         await self.run(work)
 
@@ -107,7 +110,9 @@ class Nodes:
 
     def faults(self, node_id: bytes) -> int:
         """How often the node has lately failed or lagged."""
-        count, shunned_until = self._faults.get(node_id, (0, -math.inf))
+        if node_id not in self._faults:
+            return 0
+        count, shunned_until = self._faults[node_id]
         return count if trio.current_time() < shunned_until else 0
 
     def blame(self, node_id: bytes) -> None:
@@ -121,7 +126,9 @@ class Nodes:
         self._loop = trio.lowlevel.current_trio_token()
         self._started.set()
         with self._serving:
-            while True:
-                await trio.sleep(_SWEEP_SECONDS)
-                self.pool.close_expired()
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self.pool.send_closes_later)
+                while True:
+                    await trio.sleep(_SWEEP_SECONDS)
+                    self.pool.close_expired()
         self.pool.close()

@@ -52,6 +52,7 @@ class Attempt:
     number: int
     address: Address
     addressed_limit: AddressedOrderLimit
+    limit: OrderLimit
     key: PieceKey
     since: float = 0  # of the start or the connection, not counting pauses
     moved_at: float = 0
@@ -60,10 +61,6 @@ class Attempt:
     stream: ClientStream | None = None
     lagging: bool = False
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
-
-    @property
-    def limit(self) -> OrderLimit:
-        return self.addressed_limit.limit
 
     def order(self, amount: int) -> Order:
         return _signed_order(self.key, self.limit.serial_number, amount)
@@ -182,7 +179,8 @@ class Race(Generic[_Piece]):
         candidates.sort(key=lambda candidate: self._rank(*candidate))
         now = trio.current_time()
         for number, address in candidates[:count]:
-            attempt = Attempt(number, address, self._spares.pop(number), self.offer.key, now, now)
+            addressed = self._spares.pop(number)
+            attempt = Attempt(number, address, addressed, addressed.limit, self.offer.key, now, now)
             self._running[number] = attempt
             nursery.start_soon(self._attempt, attempt)
         return min(count, len(candidates))

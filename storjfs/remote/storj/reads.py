@@ -1,5 +1,6 @@
 """Reading ranges of objects, and of segments that are not committed yet."""
 
+import functools
 from collections.abc import Awaitable, Callable
 
 import trio
@@ -15,6 +16,7 @@ from storjfs.remote.storj.batching import for_each
 from storjfs.remote.storj.budget import Memory
 from storjfs.remote.storj.catalog import Catalog
 from storjfs.remote.storj.nodes import Nodes
+from storjfs.remote.storj.peeks import MAX_PEEK_SIZE, Peeks
 from storjfs.remote.storj.satellite import Satellite
 from storjfs.remote.storj.segment_download import SegmentDownload
 from storjfs.wire.pb import metainfo_pb2 as pb
@@ -24,19 +26,20 @@ ENCRYPTION = EncryptionParameters(cipher_suite=ENC_AESGCM, block_size=BLOCK_SIZE
 
 _SEGMENTS_AT_ONCE = 4
 _SEGMENTS_LISTED = 64
-# A small read inside an object tends to have others after it. Offered every node, they can reuse connections.
-# Larger ones keep the satellite's few, since each limit counts against the quota until it is settled.
-_PEEK_SIZE = 256 * 1024
-_ALL_NODES = MAX_PIECES
 _OUTSIDE = "the range to read does not lie within the object"
 
 
 class Reader:
-    def __init__(self, satellite: Satellite, catalog: Catalog, nodes: Nodes, memory: Memory) -> None:
+    def __init__(
+        self, satellite: Satellite, catalog: Catalog, nodes: Nodes, memory: Memory, nursery: trio.Nursery
+    ) -> None:
         self._satellite = satellite
         self._catalog = catalog
         self._nodes = nodes
         self._memory = memory
+        # Offered every node, short reads can reuse connections. Long ones keep to the satellite's few, since
+        # each limit counts against the quota until it is settled.
+        self._peeks = Peeks(nursery, functools.partial(self._download_object, nodes=MAX_PIECES))
 
     async def read(self, key: bytes, version: str, offset: int, length: int) -> memoryview:
         if offset < 0 or length < 0:
@@ -66,8 +69,10 @@ class Reader:
         """Each segment gets a DownloadObject of its own: DownloadSegment would be charged for all of it."""
         place = self._catalog.names.locate(key)
         while out:
-            nodes = _ALL_NODES if len(out) <= _PEEK_SIZE and offset else 0
-            found = await self._download_object(key, version, offset, len(out), nodes)
+            if offset and len(out) <= MAX_PEEK_SIZE:
+                found = await self._peeks.limits_for(key, version, offset, len(out))
+            else:
+                found = await self._download_object(key, version, offset, len(out))
             if not found.object.plain_size:
                 done = await self._read_unsized(place, found.object, offset, out)
             elif offset + len(out) > found.object.plain_size:

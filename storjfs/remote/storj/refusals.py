@@ -20,6 +20,10 @@ class Stalled(errors.Unavailable):
     """Nothing at all moved for a whole timeout, so calls that are queued behind this one need not try."""
 
 
+class ReceiptsRefused(errors.Unavailable):
+    """The satellite did not accept the nodes' receipts for a segment."""
+
+
 class TooManySegments(errors.Rejected):
     """The object is too long for one move or copy message."""
 
@@ -92,6 +96,8 @@ def translate(error: RpcError) -> errors.RemoteError:
             return errors.MetadataTooLarge("the metadata is too large for the satellite")
         case Code.INVALID_ARGUMENT if "too many segments" in text:
             return TooManySegments("the object has too many segments for this satellite to move or copy")
+        case Code.INVALID_ARGUMENT if "Number of valid pieces" in text:
+            return ReceiptsRefused(f"a segment has to be sent again: {text}")
         case Code.INVALID_ARGUMENT if "optimal threshold" in text or "ID expired" in text:
             return errors.Unavailable(f"a segment has to be sent again: {text}")
         case Code.UNIMPLEMENTED | Code.UNKNOWN if error.code or "unknown rpc" in text:

@@ -41,7 +41,7 @@ class StorjRemote:
         self._links = links
         self._names = names
         self._catalog = Catalog(satellite, buckets, names, self._notice_size)
-        self._reader = Reader(satellite, self._catalog, links.downloads, links.memory)
+        self._reader = Reader(satellite, self._catalog, links.downloads, links.memory, links.nursery)
         self._writer = Writer(satellite, self._catalog, links.uploads, links.memory, segment_size)
         self._deleter = Deleter(satellite, names.bucket, links.nursery)
         self._changer = Changer(satellite, self._catalog, self._deleter)

@@ -1,6 +1,7 @@
 """Encrypts a segment, codes it into pieces and sends them to nodes."""
 
 import contextlib
+import operator
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 
@@ -12,6 +13,7 @@ from google.protobuf.message import DecodeError
 from storjfs.crypto.content import SegmentCipher, padding
 from storjfs.crypto.erasure import Bytes, Interpolator, Scheme
 from storjfs.crypto.errors import FormatError
+from storjfs.crypto.identity import PeerIdentity
 from storjfs.crypto.signing import PieceKey
 from storjfs.remote.base import Source
 from storjfs.remote.errors import Unavailable
@@ -22,7 +24,6 @@ from storjfs.remote.storj.refusals import quoted
 from storjfs.remote.storj.satellite import Satellite
 from storjfs.wire.channel import PIECESTORE
 from storjfs.wire.chunks import upload_prefix
-from storjfs.wire.drpc import Stream
 from storjfs.wire.errors import TransportError
 from storjfs.wire.pb import metainfo_pb2 as pb
 from storjfs.wire.pb.orders_pb2 import BLAKE3, PieceHash
@@ -32,7 +33,10 @@ from storjfs.wire.signed import piece_hash_bytes
 _CHUNK_SIZE = 256 * 1024  # of a piece, coded and sent at a time
 _PARITY_ROOM = 52 * _CHUNK_SIZE  # a chunk for each parity piece at Storj's default scheme
 _BLOCKS_PER_READ = 128  # about 1 MiB, which stays in the CPU's cache from the cipher to the pieces
+_SMALL_PIECE = 16 * 1024
 _RETRY_ROUNDS = 10
+
+_piece_facts = operator.attrgetter("piece_id", "hash", "hash_algorithm", "piece_size")
 
 
 def buffer_size(encrypted_size: int) -> int:
@@ -54,6 +58,10 @@ class SegmentUpload:
         except FormatError as error:
             raise Unavailable(f"the satellite's answer is unusable: {error}") from None
         self._waiting_for_parity: dict[int, dict[int, Bytes]] = {}  # rows to fill, by offset and piece number
+        self._has_placement_rules = begun.cohort_requirements.WhichOneof("requirement") not in (
+            None,
+            "literal",
+        )
         self.piece_size = 0
 
     async def send(self, cipher: SegmentCipher, source: Source, buffer: Bytes) -> pb.CommitSegmentRequest:
@@ -161,13 +169,18 @@ class SegmentUpload:
                     await stream.send(prefix, chunk, last=is_last)
                     self._satellite.traffic.bytes_sent += (size := len(chunk))
                     if is_last:
-                        return _checked_receipt(await stream.receive(), fields.done, stream)
+                        answer = await stream.receive()
+                        return _checked_receipt(answer, fields.done, stream.peer if self._wary() else None)
                     fields.Clear()
                     offset += size
                     chunk = await self._chunk(attempt.number, offset, row)
         finally:
             if row is not None:
                 self._parity_rows.give_back(row)
+
+    def _wary(self) -> bool:
+        """The satellite checks every signature again, and a small segment is cheap to repeat."""
+        return self.piece_size > _SMALL_PIECE or self._nodes.receipts_doubted or self._has_placement_rules
 
     async def _chunk(self, number: int, offset: int, row: Bytes | None) -> memoryview:
         data = self._data[:, offset : offset + self._chunk_size]
@@ -191,7 +204,7 @@ class SegmentUpload:
         done.piece_id, done.piece_size = attempt.limit.piece_id, self.piece_size
         done.hash, done.hash_algorithm = digest, BLAKE3
         done.timestamp.CopyFrom(attempt.limit.order_creation)
-        done.signature = attempt.key.sign(piece_hash_bytes(done))
+        done.signature = attempt.key.sign(done.SerializeToString())  # it holds nothing that is left unsigned
 
 
 class _NoMoreNodes(Unavailable):
@@ -219,15 +232,14 @@ def _append(buffer: memoryview, length: int, tail: bytes) -> int:
     return length + len(tail)
 
 
-def _checked_receipt(answer: bytes | None, sent: PieceHash, stream: Stream) -> PieceHash:
+def _checked_receipt(answer: bytes | None, sent: PieceHash, signer: PeerIdentity | None) -> PieceHash:
     """A receipt that the satellite would refuse must not count towards the threshold."""
     try:
         receipt = PieceUploadResponse.FromString(answer or b"").done
     except DecodeError:
         raise TransportError("the node's receipt is malformed") from None
-    fields = ("piece_id", "hash", "hash_algorithm", "piece_size")
-    if any(getattr(receipt, name) != getattr(sent, name) for name in fields):
+    if _piece_facts(receipt) != _piece_facts(sent):
         raise TransportError("the node's receipt is not for the piece that was sent")
-    if stream.peer and not stream.peer.verify(piece_hash_bytes(receipt), receipt.signature):
+    if signer and not signer.verify(piece_hash_bytes(receipt), receipt.signature):
         raise TransportError("the node's receipt has a wrong signature")
     return receipt

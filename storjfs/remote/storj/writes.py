@@ -1,7 +1,8 @@
 """Storing objects: whole, or as a multipart upload."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from typing import TypeVar, TypeVarTuple
 
 import trio
 from cachetools import LRUCache
@@ -27,9 +28,13 @@ from storjfs.remote.storj.catalog import Catalog
 from storjfs.remote.storj.nodes import Nodes
 from storjfs.remote.storj.options import MAX_INLINE_SIZE, MAX_PAGE_ITEMS, MAX_PARTS, MIN_PART_SIZE
 from storjfs.remote.storj.reads import ENCRYPTION
+from storjfs.remote.storj.refusals import ReceiptsRefused
 from storjfs.remote.storj.satellite import Satellite
 from storjfs.remote.storj.segment_upload import SegmentUpload, buffer_size
 from storjfs.wire.pb import metainfo_pb2 as pb
+
+_Args = TypeVarTuple("_Args")
+_Result = TypeVar("_Result")
 
 _PART_SEGMENTS = 16
 _ABORT_SECONDS = 3
@@ -63,7 +68,15 @@ class Writer:
         place = self._names.writable(key)
         sealed = records.seal_pairs(place, metadata)
         put = self._put_inline if source.size <= MAX_INLINE_SIZE else self._put_remote
-        return self._catalog.sighted(key, place, await put(place, source, sealed, replaces))
+        return self._catalog.sighted(key, place, await self._repeating(put, place, source, sealed, replaces))
+
+    async def _repeating(self, store: Callable[[*_Args], Awaitable[_Result]], *args: *_Args) -> _Result:
+        """Receipts for small pieces go unchecked until the satellite refuses one. See `SegmentUpload`."""
+        try:
+            return await store(*args)
+        except ReceiptsRefused:
+            self._nodes.receipts_doubted = True
+            return await store(*args)
 
     async def _put_inline(
         self, place: PathKey, source: Source, sealed: SealedMetadata, replaces: str | None
@@ -127,6 +140,9 @@ class Writer:
 
     async def put_segment(self, key: bytes, upload_id: str, index: int, source: Source) -> None:
         self._check_size(source)
+        await self._repeating(self._put_segment, key, upload_id, index, source)
+
+    async def _put_segment(self, key: bytes, upload_id: str, index: int, source: Source) -> None:
         place, position = self._names.locate(key), self.position(index)
         stream_id = await self.stream_id(key, upload_id)
         if source.size <= MAX_INLINE_SIZE:
