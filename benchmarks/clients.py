@@ -53,6 +53,9 @@ class Client:
             time.sleep(0.02)
         time.sleep(0.5)
 
+    def await_upload(self) -> None:
+        """Return once the client knows that it has a file to send."""
+
     def drain(self) -> None:
         run("sync", "--file-system", self.path)
 
@@ -128,14 +131,26 @@ class Rclone(Client):
         flags = RCLONE_FLAGS + RCLONE_LARGE_FILE_FLAGS * (not self.many_files)
         return [BIN / "rclone", "mount", f":storj:{self.bucket}", self.path, *flags, *control]
 
-    def drain(self) -> None:
+    def _is_sending(self) -> bool:
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        idle = 0
-        while idle < 2:  # a file is queued a moment after its close returns
-            with opener.open(f"http://{self.control}/vfs/stats", b"") as answer:
-                cache = json.load(answer)["diskCache"]
-            idle = 0 if cache["uploadsInProgress"] or cache["uploadsQueued"] else idle + 1
+        with opener.open(f"http://{self.control}/vfs/stats", b"") as answer:
+            cache = json.load(answer)["diskCache"]
+        return bool(cache["uploadsInProgress"] or cache["uploadsQueued"])
+
+    def await_upload(self) -> None:
+        deadline = time.monotonic() + 60
+        while not self._is_sending():  # a file is queued some time after its close returns
+            if time.monotonic() > deadline:
+                raise SystemExit("rclone did not queue the file that was written")
             time.sleep(0.05)
+
+    def drain(self) -> None:
+        while self._is_sending():
+            time.sleep(0.05)
+
+    def stored_bytes(self, name: str) -> int:
+        """The size of a file or a tree, as a new process finds it in the bucket."""
+        return json.loads(self.tool("size", "--json", "--fast-list", f":storj:{self.bucket}/{name}"))["bytes"]
 
 
 class Juicefs(Client):

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import json
-import os
 import secrets
 import shutil
 import statistics
@@ -75,26 +74,34 @@ def satellite(options: argparse.Namespace, work: Path) -> Iterator[str | None]:
         server.kill()
 
 
-def one_run(
-    name: str, options: argparse.Namespace, grant: str | None, inputs: Inputs, link: Link | None
-) -> Results:
+@contextlib.contextmanager
+def new_session(name: str, grant: str | None, inputs: Inputs, link: Link | None) -> Iterator[Session]:
     work, bucket = Path(tempfile.mkdtemp(prefix="storjfs-bench-")), f"bench-{secrets.token_hex(6)}"
-    janitor = Rclone(work / "janitor", grant, bucket)
-    if grant:
-        janitor.tool("mkdir", f":storj:{bucket}")
+    witness = Rclone(work / "witness", grant, bucket) if grant else None
+    if witness:
+        witness.tool("mkdir", f":storj:{bucket}")
     client = CLIENTS[name](work, grant, bucket)
-    session = Session(client, inputs, link.totals if link else loopback_totals)
     try:
-        os.sync()
-        client.mount()
-        for workload in options.work.split(","):
-            WORKLOADS[workload](session)
+        yield Session(client, witness, inputs, link.totals if link else loopback_totals)
     finally:
         client.unmount()
-        if grant:
-            janitor.tool("purge", f":storj:{bucket}")
+        if witness:
+            witness.tool("purge", f":storj:{bucket}")
         shutil.rmtree(work, ignore_errors=True)
-    return session.results
+
+
+def one_run(
+    names: list[str], options: argparse.Namespace, grant: str | None, inputs: Inputs, link: Link | None
+) -> dict[str, Results]:
+    """The clients take turns at each workload, so that they meet the machine in much the same state."""
+    with contextlib.ExitStack() as stack:
+        sessions = {name: stack.enter_context(new_session(name, grant, inputs, link)) for name in names}
+        for workload in options.work.split(","):
+            for session in sessions.values():
+                WORKLOADS[workload](session)
+                session.client.unmount()
+                shutil.rmtree(session.client.cache, ignore_errors=True)
+    return {name: session.results for name, session in sessions.items()}
 
 
 def measure(
@@ -107,8 +114,9 @@ def measure(
     runs: dict[str, list[Results]] = {name: [] for name in names}
     with link.entered() if link else contextlib.nullcontext():
         for number in range(options.runs):
-            for name in names[:: -1 if number % 2 else 1]:
-                runs[name].append(one_run(name, options, grant, inputs, link))
+            order = names[:: -1 if number % 2 else 1]
+            for name, results in one_run(order, options, grant, inputs, link).items():
+                runs[name].append(results)
     return runs
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from clients import Client, run
+from clients import Client, Rclone, run
 from link import Totals
 
 Results = dict[str, dict[str, float]]
@@ -36,8 +36,10 @@ class Inputs:
 
 
 class Session:
-    def __init__(self, client: Client, inputs: Inputs, totals: Callable[[], Totals]) -> None:
-        self.client, self.inputs, self.totals = client, inputs, totals
+    def __init__(
+        self, client: Client, witness: Rclone | None, inputs: Inputs, totals: Callable[[], Totals]
+    ) -> None:
+        self.client, self.witness, self.inputs, self.totals = client, witness, inputs, totals
         self.results: Results = {}
 
     @contextmanager
@@ -62,17 +64,26 @@ class Session:
 
     def remount(self) -> None:
         self.client.unmount()
+        os.sync()  # or the nodes' last pieces would be written during the next row
         self.client.mount()
+
+    def _check_stored(self, name: str, size: int) -> None:
+        """Before the unmount, which would send whatever is left."""
+        if self.witness and (found := self.witness.stored_bytes(name)) != size:
+            raise SystemExit(f"{self.client.name} had stored {found} of the {size} bytes of {name}")
 
     def _write(self, name: str, block: str, size: int, label: str) -> None:
         with self.timed(f"{label}, until stored"):
             with self.timed(f"{label}, until dd returns"):
                 amount = [f"bs={block}", f"count={size}", "iflag=count_bytes", "status=none"]
                 run("dd", f"if={self.inputs.big}", f"of={self.client.path / name}", *amount)
+            self.client.await_upload()
             self.client.drain()
+        self._check_stored(name, size)
 
     def large(self) -> None:
-        path = self.client.path / "big"
+        path, self.client.many_files = self.client.path / "big", False
+        self.remount()
         self._write("big", "1M", self.inputs.size, "write")
         self.remount()
         for row in ("read cold", "read again"):
@@ -104,6 +115,7 @@ class Session:
             with self.timed("untar, until tar returns"):
                 run("tar", "-xf", self.inputs.tar, "-C", root)
             self.client.drain()
+        self._check_stored("tree", sum(map(len, files.values())))
         self.remount()
         with self.timed("ls -lR cold"):
             listed = run("ls", "-lR", root / "tree")
