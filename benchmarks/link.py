@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 CLONE_NEWNET = 0x40000000
 SIOCSIFFLAGS, IFF_UP_AND_RUNNING = 0x8914, 0x41
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 WINDOW = 4 << 20  # bytes under way on one connection, each way
 SLOW_RATE = 200_000  # bytes a second on each connection to a slow node
 
@@ -154,6 +155,8 @@ class Link:
             await asyncio.Event().wait()
 
         _check(_libc.setns(home, CLONE_NEWNET))
+        _libc.mallopt(M_TRIM_THRESHOLD, 1 << 30)  # or each read would fault its buffer in anew
+        _libc.mallopt(M_MMAP_THRESHOLD, 16 << 20)
         asyncio.run(serve())
 
 

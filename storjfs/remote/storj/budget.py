@@ -17,7 +17,7 @@ from storjfs.remote.storj.pacing import TokenBucket
 from storjfs.remote.storj.refusals import Stalled
 
 _MAPPED_SIZE = 1 << 20  # larger buffers are mapped by us, so that they can be reused and given back
-_RESULTS_KEPT = 2
+_RESULTS_KEPT = 4
 _UPLOAD_SHARE = 0.82  # of memory: three full segments of the default budget, and room for reads beside them
 
 

@@ -24,7 +24,7 @@ from storjfs.wire.pb.piecestore_pb2 import PieceDownloadRequest
 
 _CHUNK_SIZE = 256 * 1024
 _ORDER_SIZE = 16 << 20  # a node is paid for all that is ordered, even if we drop it
-_DECODE_SIZE = 4 << 20  # at a time, so that it stays in the CPU's cache
+_DECODE_SIZE = 2 << 20  # at a time, so that it stays in the CPU's cache
 _SMALL_RANGE = 128 * 1024  # quicker to decode than to hand to a thread
 _MAX_EMPTY_MESSAGES = 16
 _REFILLS = 2
@@ -56,11 +56,16 @@ class SegmentDownload:
         self._blocks = range(offset // block, -(-(offset + len(out)) // block))
         self._stripes = self._stripes_of(self._blocks)
         self.piece_size = len(self._stripes) * self._scheme.share_size
+        self._step = min(len(self._blocks), max(1, _DECODE_SIZE // cipher.block_size))  # in blocks
+        most_stripes = self._step * cipher.block_size // self._scheme.stripe_size + 2
+        self._step_size = most_stripes * self._scheme.share_size  # of each piece
 
     async def run(self, memory: Memory) -> None:
         required = self._scheme.required
-        async with memory.lease(required * self.piece_size) as buffer:
-            self._rows = Rows(buffer[: required * self.piece_size], self.piece_size)
+        fetched_size, scratch_size = required * self.piece_size, 2 * required * self._step_size
+        async with memory.lease(fetched_size + scratch_size) as buffer:
+            self._rows = Rows(buffer[:fetched_size], self.piece_size)
+            self._scratch = buffer[fetched_size:][:scratch_size].reshape(2, required, self._step_size)
             offer = _offer(self._segment, range(self._scheme.total))
             race = Race(self._nodes, self, offer, self._scheme.total, _REFILLS)
             if not await race.run(lambda fetched: required - len(fetched)):
@@ -120,12 +125,9 @@ class SegmentDownload:
         known = sorted(pieces)[: scheme.required]
         lost = [number for number in range(scheme.required) if number not in pieces]
         interpolator = Interpolator(known, lost)
-        step = min(len(blocks), max(1, _DECODE_SIZE // cipher.block_size))
-        most_stripes = step * cipher.block_size // scheme.stripe_size + 2
-        rebuilt = np.empty((len(lost), most_stripes * scheme.share_size), np.uint8)
-        encrypted = np.empty(most_stripes * scheme.stripe_size, np.uint8)
-        for first in blocks[::step]:
-            run = range(first, min(first + step, blocks.stop))
+        rebuilt, encrypted = self._scratch[0, : len(lost)], self._scratch[1].reshape(-1)
+        for first in blocks[:: self._step]:
+            run = range(first, min(first + self._step, blocks.stop))
             stripes = self._stripes_of(run)
             columns = self._columns(stripes)
             rows = {number: pieces[number][columns] for number in known}
