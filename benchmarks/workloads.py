@@ -73,6 +73,7 @@ class Session:
             raise SystemExit(f"{self.client.name} had stored {found} of the {size} bytes of {name}")
 
     def _write(self, name: str, block: str, size: int, label: str) -> None:
+        run("dd", f"if={self.inputs.big}", "of=/dev/null", "bs=1M", "status=none")  # into the page cache
         with self.timed(f"{label}, until stored"):
             with self.timed(f"{label}, until dd returns"):
                 amount = [f"bs={block}", f"count={size}", "iflag=count_bytes", "status=none"]

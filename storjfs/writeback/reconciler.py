@@ -28,7 +28,7 @@ CHECK_AGE = 5  # seconds for which one look at a folder serves the changes that 
 OPEN_FACTOR = 5  # a file that is still open rests this much longer
 BUSY_FACTOR = 30  # one that keeps changing is sent after this many quiet times, or a second for each MiB
 # Sending competes with the programs for the CPU, so it lets a short burst of changes finish. In quiet times:
-BURST_GAP = 0.1
+BURST_GAP = 0.3
 BURST_LENGTH = 4
 PAUSE_FACTOR = 10
 BACKLOG_PAUSE_FACTOR = 100

@@ -6,6 +6,7 @@ own nonce, so nothing is ever written twice at one position.
 
 import contextlib
 import errno
+import functools
 import os
 import struct
 from collections import Counter
@@ -14,6 +15,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -94,6 +96,13 @@ class Log:
 
     def read_into(self, record: Record, start: int, out: memoryview) -> None:
         """Part of a write, from the file offset `start`."""
+        if len(out) == record.length:
+            self.read_whole(record, out)
+        else:
+            skip = start - record.offset
+            out[:] = _payload(record)[skip : skip + len(out)]
+
+    def read_whole(self, record: Record, out: memoryview) -> None:
         try:
             descriptor = os.open(self.path, os.O_RDONLY)
         except FileNotFoundError:
@@ -102,13 +111,8 @@ class Log:
             sealed = os.pread(descriptor, record.length + TAG_SIZE, record.position + HEADER_SIZE)
         finally:
             os.close(descriptor)
-        cipher, nonce = AESGCM(self.key), _NONCE.pack(record.position, 1)
         try:
-            if len(out) == record.length:
-                cipher.decrypt_into(nonce, sealed, None, out)
-            else:
-                skip = start - record.offset
-                out[:] = memoryview(cipher.decrypt(nonce, sealed, None))[skip : skip + len(out)]
+            AESGCM(self.key).decrypt_into(_NONCE.pack(record.position, 1), sealed, None, out)
         except (InvalidTag, ValueError):
             raise Damaged("a spooled write is damaged") from None
 
@@ -126,6 +130,14 @@ class Log:
                     Record(self, self.size, span.first_seq + len(self.records), offset, length)
                 )
                 self.size += record_size(length)
+
+
+@functools.lru_cache(maxsize=4)
+def _payload(record: Record) -> memoryview:
+    """A record opens only as a whole, and whoever reads one part of it soon wants the next."""
+    payload = np.empty(record.length, np.uint8).data
+    record.log.read_whole(record, payload)
+    return payload
 
 
 def record_size(length: int) -> int:
