@@ -180,7 +180,7 @@ class Filesystem:
 
     def _entries_changed(self, folder: Folder) -> None:
         folder.modified_ns = folder.changed_ns = time.time_ns()
-        self._reconciler.notice_change()
+        self._reconciler.activity.notice_change()
 
     async def create(self, parent: int, name: bytes, mode: int, owner: Owner) -> tuple[int, Entry]:
         try:

@@ -15,6 +15,7 @@ import trio
 
 from storjfs.cache.listing import NEVER
 from storjfs.remote.errors import RemoteError, Throttled, Unavailable
+from storjfs.writeback.activity import Activity
 from storjfs.writeback.landing import Replan
 from storjfs.writeback.nodes import File, Folder, Node, Problem
 from storjfs.writeback.plan import KEEP_ALIVE_SECONDS, PATIENT, Step, next_step, streamable
@@ -27,9 +28,7 @@ WORKERS = 64
 CHECK_AGE = 5  # seconds for which one look at a folder serves the changes that were due before it
 OPEN_FACTOR = 5  # a file that is still open rests this much longer
 BUSY_FACTOR = 30  # one that keeps changing is sent after this many quiet times, or a second for each MiB
-# Sending competes with the programs for the CPU, so it lets a short burst of changes finish. In quiet times:
-BURST_GAP = 0.3
-BURST_LENGTH = 4
+STORM_INTERVAL = 0.5  # seconds from one step's start to the next, while programs keep the mount very busy
 PAUSE_FACTOR = 10
 BACKLOG_PAUSE_FACTOR = 100
 MAX_PASSING_DELAY = 10
@@ -41,6 +40,7 @@ _CHORES = {Step.RESOLVE, Step.ABORT, Step.SET_ASIDE}
 
 class Reconciler:
     def __init__(self, transfers: Transfers, quiet_time: float, timeout: float) -> None:
+        self.activity = Activity(quiet_time)
         self._transfers = transfers
         self._tree = transfers.tree
         self._files = transfers.files
@@ -54,7 +54,7 @@ class Reconciler:
         self._waiters = 0
         self._urgent_before = NEVER
         self._paused_until = NEVER
-        self._burst_began = self._burst_ends = NEVER
+        self._storm_turn = trio.Lock()
         self._completed = 0
         self._at_rest = False  # nothing is running, and nothing will without a new change or a repair
         self._passed = Signal()
@@ -70,13 +70,6 @@ class Reconciler:
 
     def _is_bare(self, folder: Folder) -> bool:
         return bool(folder.problem) or (folder.review and folder.source is None and not folder.children)
-
-    def notice_change(self) -> None:
-        """A program has just changed something."""
-        now = trio.current_time()
-        if now > self._burst_ends:
-            self._burst_began = now
-        self._burst_ends = now + BURST_GAP * self._quiet_time
 
     # Waiting for the bucket
 
@@ -181,7 +174,7 @@ class Reconciler:
                 await self._pause(time.perf_counter() - began)
                 with trio.move_on_at(wake_at):
                     await changed.wait()
-                while self._gives_way():
+                while self.activity.in_short_burst and not self._is_awaited():
                     await trio.sleep(0.02)
 
     async def _pause(self, pass_seconds: float) -> None:
@@ -190,9 +183,15 @@ class Reconciler:
             while self._ready and not self._files.room.waiters:  # another pass would find the workers busy
                 await trio.sleep(0.02)
 
-    def _gives_way(self) -> bool:
-        until = min(self._burst_ends, self._burst_began + BURST_LENGTH * self._quiet_time)
-        return trio.current_time() < until and not (self._waiters or self._files.room.waiters)
+    def _is_awaited(self) -> bool:
+        return bool(self._waiters or self._files.room.waiters)
+
+    async def _trickle_in_storm(self) -> None:
+        if self.activity.in_storm:
+            async with self._storm_turn:
+                with trio.move_on_after(STORM_INTERVAL):
+                    while self.activity.in_storm and not self._is_awaited():
+                        await trio.sleep(0.02)
 
     def _pass(self, nursery: trio.Nursery) -> float:
         now, wake_at = trio.current_time(), math.inf
@@ -303,6 +302,9 @@ class Reconciler:
     async def _work(self) -> None:
         try:
             while self._ready:
+                await self._trickle_in_storm()
+                if not self._ready:
+                    break
                 node, now = self._ready.popleft(), trio.current_time()
                 if node.busy or not node.id:
                     continue

@@ -1,0 +1,42 @@
+"""How busy programs are with the mount. Sending competes with them for the CPU, so it gives way to them."""
+
+from collections import deque
+
+import trio
+
+from storjfs.cache.listing import NEVER
+
+# In quiet times:
+BURST_GAP = 0.3
+BURST_LENGTH = 4
+STORM_WINDOW = 0.5
+
+STORM_CHANGES = 20  # of names, within the window
+
+
+class Activity:
+    def __init__(self, quiet_time: float) -> None:
+        self._quiet_time = quiet_time
+        self._burst_began = self._burst_ends = NEVER
+        self._changes = deque([NEVER] * STORM_CHANGES, STORM_CHANGES)
+
+    def notice_write(self) -> None:
+        now = trio.current_time()
+        if now > self._burst_ends:
+            self._burst_began = now
+        self._burst_ends = now + BURST_GAP * self._quiet_time
+
+    def notice_change(self) -> None:
+        self.notice_write()
+        self._changes.append(trio.current_time())
+
+    @property
+    def in_short_burst(self) -> bool:
+        return trio.current_time() < min(
+            self._burst_ends, self._burst_began + BURST_LENGTH * self._quiet_time
+        )
+
+    @property
+    def in_storm(self) -> bool:
+        """As while a tree is unpacked or copied, for however long."""
+        return trio.current_time() < self._changes[0] + STORM_WINDOW * self._quiet_time
