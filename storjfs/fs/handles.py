@@ -74,7 +74,7 @@ class Handles:
 
     async def write(self, number: int, offset: int, data: bytes) -> None:
         file = self._open[number].file
-        self._reconciler.activity.notice_write()
+        self._reconciler.activity.notice_write(len(data))
         try:
             self._guards.size(offset + len(data))
         except OSError as error:

@@ -22,6 +22,7 @@ from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.pins import Pins, PinStatus
 from storjfs.remote.base import Remote
 from storjfs.remote.errors import BucketNotFound, RemoteError
+from storjfs.writeback.activity import Activity
 from storjfs.writeback.files import Files
 from storjfs.writeback.journal import Journal
 from storjfs.writeback.nodes import File, Folder
@@ -94,7 +95,9 @@ class Volume:
         self._rescue = Rescue(self._tree, files, spool)
         recover(self._tree, files, spool, self._rescue)
         self._reconciler = Reconciler(
-            Transfers(remote, self._tree, files, self._rescue), settings.quiet_time, settings.timeout
+            Transfers(remote, self._tree, files, self._rescue, Activity(settings.quiet_time)),
+            settings.quiet_time,
+            settings.timeout,
         )
         self.filesystem = Filesystem(remote, files, self._reconciler, write_through=settings.write_through)
         self._pins = Pins(self.filesystem, reader, journal, settings.dir_cache_time)

@@ -16,14 +16,16 @@ STORM_CHANGES = 20  # of names, within the window
 
 class Activity:
     def __init__(self, quiet_time: float) -> None:
+        self.burst_bytes = 0
         self._quiet_time = quiet_time
         self._burst_began = self._burst_ends = NEVER
         self._changes = deque([NEVER] * STORM_CHANGES, STORM_CHANGES)
 
-    def notice_write(self) -> None:
+    def notice_write(self, size: int = 0) -> None:
         now = trio.current_time()
         if now > self._burst_ends:
-            self._burst_began = now
+            self._burst_began, self.burst_bytes = now, 0
+        self.burst_bytes += size
         self._burst_ends = now + BURST_GAP * self._quiet_time
 
     def notice_change(self) -> None:

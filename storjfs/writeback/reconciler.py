@@ -15,7 +15,6 @@ import trio
 
 from storjfs.cache.listing import NEVER
 from storjfs.remote.errors import RemoteError, Throttled, Unavailable
-from storjfs.writeback.activity import Activity
 from storjfs.writeback.landing import Replan
 from storjfs.writeback.nodes import File, Folder, Node, Problem
 from storjfs.writeback.plan import KEEP_ALIVE_SECONDS, PATIENT, Step, next_step, streamable
@@ -40,7 +39,7 @@ _CHORES = {Step.RESOLVE, Step.ABORT, Step.SET_ASIDE}
 
 class Reconciler:
     def __init__(self, transfers: Transfers, quiet_time: float, timeout: float) -> None:
-        self.activity = Activity(quiet_time)
+        self.activity = transfers.activity
         self._transfers = transfers
         self._tree = transfers.tree
         self._files = transfers.files
@@ -174,7 +173,7 @@ class Reconciler:
                 await self._pause(time.perf_counter() - began)
                 with trio.move_on_at(wake_at):
                     await changed.wait()
-                while self.activity.in_short_burst and not self._is_awaited():
+                while self._gives_way():
                     await trio.sleep(0.02)
 
     async def _pause(self, pass_seconds: float) -> None:
@@ -182,6 +181,11 @@ class Reconciler:
             await trio.sleep(max(0.005, PAUSE_FACTOR * pass_seconds))
             while self._ready and not self._files.room.waiters:  # another pass would find the workers busy
                 await trio.sleep(0.02)
+
+    def _gives_way(self) -> bool:
+        """Not to a burst that has filled a segment: `Uploads` decides how much of that leaves meanwhile."""
+        is_small = self.activity.burst_bytes < self._transfers.remote.traits.segment_size
+        return self.activity.in_short_burst and is_small and not self._is_awaited()
 
     def _is_awaited(self) -> bool:
         return bool(self._waiters or self._files.room.waiters)

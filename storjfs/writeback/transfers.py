@@ -10,6 +10,7 @@ from storjfs.cache.listing import split
 from storjfs.cache.sealing import Damaged
 from storjfs.remote.base import ObjectInfo, Remote
 from storjfs.remote.errors import DestinationChanged, ObjectNotFound, QuotaExceeded, RemoteError, Unreadable
+from storjfs.writeback.activity import Activity
 from storjfs.writeback.files import Files
 from storjfs.writeback.folders import adopt, review
 from storjfs.writeback.landing import Landing, Replan
@@ -34,13 +35,14 @@ PARALLEL_CHECKS = 16
 
 
 class Transfers:
-    def __init__(self, remote: Remote, tree: Tree, files: Files, rescue: Rescue) -> None:
+    def __init__(self, remote: Remote, tree: Tree, files: Files, rescue: Rescue, activity: Activity) -> None:
+        self.activity = activity
         self.remote = remote
         self.tree = tree
         self.files = files
         self._rescue = rescue
         self._landing = Landing(remote, tree, files, rescue)
-        self._uploads = Uploads(remote, tree, files, self._landing)
+        self._uploads = Uploads(remote, tree, files, self._landing, activity)
 
     async def run(self, step: Step, node: Node, since: float) -> None:
         """`since`: how fresh a look at the bucket must be. Raises `Replan` if the step was not completed."""

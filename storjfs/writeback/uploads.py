@@ -9,6 +9,7 @@ import trio
 
 from storjfs.remote.base import Metadata, ObjectInfo, Remote
 from storjfs.remote.errors import ObjectNotFound, PermissionDenied, UploadNotFound
+from storjfs.writeback.activity import Activity
 from storjfs.writeback.content import Content
 from storjfs.writeback.files import Files
 from storjfs.writeback.landing import Landing, Replan, without_etag
@@ -28,7 +29,10 @@ def _new_token() -> str:
 
 
 class Uploads:
-    def __init__(self, remote: Remote, tree: Tree, files: Files, landing: Landing) -> None:
+    def __init__(
+        self, remote: Remote, tree: Tree, files: Files, landing: Landing, activity: Activity
+    ) -> None:
+        self._activity = activity
         self._remote = remote
         self._tree = tree
         self._files = files
@@ -182,6 +186,8 @@ class Uploads:
         with trio.CancelScope() as file.sending:
             async with trio.open_nursery() as nursery:
                 while not errors:
+                    while (running or upload.sent) and self._gives_way(file, content):
+                        await trio.sleep(0.02)
                     await self._turns.acquire()
                     changed = self._tree.changed.next()
                     if job := pick(running):
@@ -197,6 +203,11 @@ class Uploads:
             raise Replan
         if errors:
             raise errors[0]
+
+    def _gives_way(self, file: File, content: Content) -> bool:
+        """A first segment gets the upload and its connections ready. More would slow a short burst down."""
+        is_urgent = content.finished or not file.writers or self._files.room.waiters
+        return self._activity.in_short_burst and not is_urgent
 
     async def _send_segment(
         self, file: File, content: Content, upload: Upload, index: int, layout: Layout

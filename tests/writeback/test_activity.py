@@ -1,10 +1,13 @@
 """Sending gives way to busy programs, but never stops for them."""
 
+import os
+import time
+
 import trio
 
 from storjfs.writeback import reconciler
 from storjfs.writeback.activity import Activity
-from tests.support.mounts import eventually
+from tests.support.mounts import eventually, noise
 
 
 async def keep_up(notice, per_second, seconds):
@@ -29,6 +32,18 @@ async def test_a_storm_lasts_while_names_change_quickly(autojump_clock):
     assert activity.in_storm
     await trio.sleep(0.5)
     assert not activity.in_storm
+
+
+def test_one_segment_leaves_during_a_burst_and_the_rest_at_the_close(new_fs, remote):
+    fs, data = new_fs(quiet_time=600), noise(4 * remote.traits.segment_size + 1)
+    handle = fs.open("f", os.O_WRONLY | os.O_CREAT)
+    fs.pwrite(handle, data, 0)
+    eventually(lambda: remote.traffic.by_call.get("put_segment"))
+    time.sleep(0.2)
+    assert remote.traffic.by_call["put_segment"] == 1
+    fs.close(handle)
+    eventually(lambda: remote.traffic.by_call["put_segment"] >= 4)
+    assert (fs.sync(), remote.contents()) == ([], {b"f": data})
 
 
 def test_files_trickle_out_in_an_endless_storm(new_fs, remote, monkeypatch):
