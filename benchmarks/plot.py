@@ -1,4 +1,4 @@
-"""Draws the ratios that `compare.py --json` saved: plot.py RESULTS.json PICTURE.svg"""
+"""Draws the ratios that `compare.py --json` saved: plot.py RESULTS.json... PICTURE.svg"""
 
 import json
 import sys
@@ -8,10 +8,12 @@ import matplotlib.pyplot as plt
 from compare import medians
 
 
-def main(results: Path, picture: Path) -> None:
-    round_trip, runs = list(json.loads(results.read_text()).items())[-1]
-    (name, ours), (rival, theirs) = [(client, medians(each)) for client, each in runs.items()][:2]
-    ratios = {row: theirs[row]["seconds"] / ours[row]["seconds"] for row in ours if not theirs[row]["failed"]}
+def main(results: list[Path], picture: Path) -> None:
+    ratios: dict[str, float] = {}
+    for path in results:
+        round_trip, runs = list(json.loads(path.read_text()).items())[-1]
+        (name, ours), (rival, theirs) = [(client, medians(each)) for client, each in runs.items()][:2]
+        ratios |= {row: c["seconds"] / ours[row]["seconds"] for row, c in theirs.items() if not c["failed"]}
     plt.rcParams["svg.fonttype"] = "none"
     figure, axes = plt.subplots(figsize=(7, 0.35 * len(ratios) + 1), layout="constrained")
     bars = axes.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1, color="#2f6fde")
@@ -28,4 +30,4 @@ def main(results: Path, picture: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]))
+    main([Path(name) for name in sys.argv[1:-1]], Path(sys.argv[-1]))

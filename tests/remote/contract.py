@@ -272,7 +272,9 @@ class RemoteContract(_Fixtures):
             remote.read_segment(b"f", aborted, 0, 0, 1),
             remote.commit_upload(b"f", aborted, {}, None),
         ]
-        assert [type(error) for error in await gather(*calls)] == [UploadNotFound] * len(calls)
+        for call in calls:  # in turn: on GCS a refused segment exists for a moment, and could be read
+            with pytest.raises(UploadNotFound):
+                await call
 
     async def test_a_move_sends_no_content_and_can_be_repeated(self, remote, open_remote):
         data = content(remote.traits.segment_size + 10)
