@@ -179,9 +179,8 @@ class Pool:
             self._forget(connection)
             with contextlib.suppress(RpcError):
                 connection.poll()
-                if (
-                    connection.packets
-                ):  # the end of the connection may lie behind an old stream's last packets
+                # The end of the connection may lie behind an old stream's last packets.
+                if connection.packets:
                     connection.packets.clear()
                     connection.poll()
                 if connection.is_open:

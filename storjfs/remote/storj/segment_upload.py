@@ -204,7 +204,7 @@ class SegmentUpload:
         done.piece_id, done.piece_size = attempt.limit.piece_id, self.piece_size
         done.hash, done.hash_algorithm = digest, BLAKE3
         done.timestamp.CopyFrom(attempt.limit.order_creation)
-        done.signature = attempt.key.sign(done.SerializeToString())  # it holds nothing that is left unsigned
+        done.signature = attempt.key.sign(piece_hash_bytes(done))
 
 
 class _NoMoreNodes(Unavailable):
