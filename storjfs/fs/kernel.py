@@ -13,6 +13,7 @@ import trio
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from storjfs.fs.attributes import Changes, Owner
+from storjfs.fs.eager import EagerTrio
 from storjfs.fs.errors import errno_for
 from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.inodes import Entry, Outdated
@@ -269,6 +270,7 @@ async def serve(
     options = {"default_permissions", "nosuid", "nodev", "subtype=storjfs", f"fsname={plain_source}"}
     options.update(extra_options, ["ro"] * read_only, ["allow_other"] * allow_other)
     greeted = trio.Event()
+    pyfuse3.trio = EagerTrio()  # type: ignore[attr-defined]
     try:
         pyfuse3.init(_Operations(filesystem, greeted.set), os.fspath(mountpoint), options)
     except RuntimeError as error:
