@@ -8,16 +8,20 @@ from dataclasses import dataclass, field
 import trio
 
 from storjfs.cache.blocks import BLOCK_SIZE, FILE_BLOCKS, BlockCache, block_count
-from storjfs.remote.base import ObjectInfo, Remote
+from storjfs.remote.base import ObjectInfo, Remote, Streamer
 from storjfs.remote.errors import RemoteError
 
 # All in blocks.
 WHOLE_FILE = 4  # a file this short is fetched in one go
+PART = 16  # of a range: it is read and stored while the rest still arrives
 MAX_RANGE = 2 * FILE_BLOCKS
-MAX_AHEAD = 3 * MAX_RANGE  # for one reader, and for all that is being fetched ahead
-MAX_KEPT = 3 * MAX_RANGE  # in memory, because the reader has yet to come or the disk had no room
+MAX_STREAMED_RANGE = 4 * FILE_BLOCKS  # a segment; as it comes in parts, its length delays nobody
+FIRST_AHEAD = 64  # for a reader who began at the head, until `STEADY_AFTER`
+MAX_AHEAD = 6 * FILE_BLOCKS  # for one reader, and for all that is being fetched ahead
+MAX_KEPT = 8 * FILE_BLOCKS  # in memory, because the reader has yet to come or the disk had no room
 
 SEQUENTIAL_AFTER = 2 * BLOCK_SIZE  # a peek at a file's head, with the kernel's read-ahead, stays within this
+STEADY_AFTER = 4 << 20  # whoever reads this far from the head will probably read to the end
 SEQUENTIAL_GAP = 1 << 20  # the kernel's parallel reads arrive out of order
 KEPT_SECONDS = 10
 PARALLEL_SMALL = 24
@@ -27,13 +31,30 @@ PARALLEL_SMALL = 24
 class Stream:
     """How one open file has been read."""
 
+    start: int = 0
     position: int = 0
     run: int = 0
     ahead: int = 0  # the block up to which fetches were started
 
+    def notice_read(self, offset: int, length: int) -> None:
+        if abs(offset - self.position) <= min(SEQUENTIAL_GAP, 4 * length):
+            self.run += length
+            self.position = max(self.position, offset + length)
+        else:
+            self.start, self.position, self.run, self.ahead = offset, offset + length, length, 0
+
+    @property
+    def window(self) -> int:
+        """How many blocks to fetch ahead. From the head it grows in two leaps, as each takes round trips."""
+        if self.run <= SEQUENTIAL_AFTER:
+            return 0
+        if self.start:
+            return min(8 * self.run // BLOCK_SIZE, MAX_AHEAD)
+        return FIRST_AHEAD if self.run < STEADY_AFTER else MAX_AHEAD
+
 
 @dataclass(eq=False)
-class _Fetch:
+class _Part:
     first: int
     end: int
     arrived: trio.Event = field(default_factory=trio.Event)
@@ -49,11 +70,14 @@ class Reader:
         self.blocks = blocks
         self._remote = remote
         self._nursery = nursery
-        self._fetches: dict[str, list[_Fetch]] = {}
+        self._streamer = remote if isinstance(remote, Streamer) else None
+        self._max_range = MAX_STREAMED_RANGE if self._streamer else MAX_RANGE
+        self._parts: dict[tuple[str, int], _Part] = {}  # by name and block
         self._fetching = 0
-        self._kept: dict[_Fetch, str] = {}
+        self._kept: dict[_Part, str] = {}
         self._small_limiter = trio.CapacityLimiter(PARALLEL_SMALL)
         self._large_limiter = trio.CapacityLimiter(3)
+        self._writers = trio.CapacityLimiter(1)  # more would only take the GIL from each other
 
     async def read(
         self, info: ObjectInfo, offset: int, length: int, stream: Stream | None = None
@@ -82,10 +106,10 @@ class Reader:
             end = min(first + MAX_RANGE, count)
             async with limiter:
                 self._start_missing(name, info, first, end)
-                for fetch in [f for f in self._fetches.get(name, ()) if f.first < end and f.end > first]:
-                    await fetch.settled.wait()
-                    if fetch.error:
-                        raise fetch.error
+                for part in {part for index in range(first, end) if (part := self._parts.get((name, index)))}:
+                    await part.settled.wait()
+                    if part.error:
+                        raise part.error
             if not all(self.blocks.has(name, index) for index in range(first, end)):
                 return False
             progress(min(end * BLOCK_SIZE, info.size) - first * BLOCK_SIZE)
@@ -100,38 +124,33 @@ class Reader:
             self._nursery.start_soon(quietly, info)
 
     async def _block(self, name: str, info: ObjectInfo, index: int, wanted_end: int) -> bytes | memoryview:
-        fetch = self._fetch_of(name, index)
-        if fetch is None:
+        part = self._parts.get((name, index))
+        if part is None:
             if (block := self.blocks.read(name, info, index)) is not None:
                 return block
             count = block_count(info.size)
             first, end = (0, count) if count <= WHOLE_FILE else (index, min(wanted_end, index + MAX_RANGE))
             self._start_missing(name, info, first, end)
-            fetch = self._fetch_of(name, index) or self._start(name, info, index, index + 1)
-        if not fetch.arrived.is_set():
-            await fetch.arrived.wait()
-        if fetch.data is None:
-            assert fetch.error
-            raise fetch.error
-        if index == fetch.end - 1:
-            fetch.expected = False
-            if fetch.stored:
-                self._forget(name, fetch)
-        start = (index - fetch.first) * BLOCK_SIZE
-        return fetch.data[start : start + BLOCK_SIZE]
+            part = self._parts.get((name, index)) or self._start(name, info, index, index + 1)[0]
+        if not part.arrived.is_set():
+            await part.arrived.wait()
+        if part.data is None:
+            assert part.error
+            raise part.error
+        if index == part.end - 1:
+            part.expected = False
+            if part.stored:
+                self._forget(name, part)
+        start = (index - part.first) * BLOCK_SIZE
+        return part.data[start : start + BLOCK_SIZE]
 
     def _read_ahead(self, name: str, info: ObjectInfo, offset: int, length: int, stream: Stream) -> None:
-        if abs(offset - stream.position) <= min(SEQUENTIAL_GAP, 4 * length):
-            stream.run += length
-            stream.position = max(stream.position, offset + length)
-        else:
-            stream.run, stream.position, stream.ahead = length, offset + length, 0
-        if stream.run <= SEQUENTIAL_AFTER:
-            return
+        stream.notice_read(offset, length)
         room = max(self.blocks.limit // BLOCK_SIZE // 3, FILE_BLOCKS)
-        window = min(8 * stream.run // BLOCK_SIZE, MAX_AHEAD, room)
+        if not (window := min(stream.window, room)):
+            return
         # Few, aligned ranges: each costs a satellite call and a stream from every node.
-        step = min(1 << window.bit_length() - 1, MAX_RANGE)
+        step = min(1 << window.bit_length() - 1, self._max_range)
         current, count = offset // BLOCK_SIZE, block_count(info.size)
         stream.ahead = max(stream.ahead, current)
         while stream.ahead < count:
@@ -139,66 +158,86 @@ class Reader:
             at_reader = stream.ahead <= current + 1
             if end > current + window + step // 2 or (self._fetching >= MAX_AHEAD and not at_reader):
                 break
-            for fetch in self._start_missing(name, info, stream.ahead, end):
-                fetch.expected = True
+            for part in self._start_missing(name, info, stream.ahead, end):
+                part.expected = True
             stream.ahead = end
 
-    def _fetch_of(self, name: str, index: int) -> _Fetch | None:
-        for fetch in self._fetches.get(name, ()):
-            if fetch.first <= index < fetch.end:
-                return fetch
-        return None
-
-    def _start_missing(self, name: str, info: ObjectInfo, first: int, end: int) -> list[_Fetch]:
+    def _start_missing(self, name: str, info: ObjectInfo, first: int, end: int) -> list[_Part]:
         started, run_start = [], None
         for index in range(first, end + 1):
-            missing = index < end and not self.blocks.has(name, index) and not self._fetch_of(name, index)
+            missing = index < end and not self.blocks.has(name, index) and (name, index) not in self._parts
             if missing and run_start is None:
                 run_start = index
             elif not missing and run_start is not None:
-                started.append(self._start(name, info, run_start, index))
+                started += self._start(name, info, run_start, index)
                 run_start = None
         return started
 
-    def _start(self, name: str, info: ObjectInfo, first: int, end: int) -> _Fetch:
-        fetch = _Fetch(first, end)
-        self._fetches.setdefault(name, []).append(fetch)
+    def _start(self, name: str, info: ObjectInfo, first: int, end: int) -> list[_Part]:
+        size = PART if self._streamer else end - first
+        parts = [_Part(start, min(start + size, end)) for start in range(first, end, size)]
+        for part in parts:
+            self._parts.update(((name, index), part) for index in range(part.first, part.end))
         self._fetching += end - first
-        self._nursery.start_soon(self._run, name, info, fetch)
-        return fetch
+        self._nursery.start_soon(self._fetch, name, info, {(p.first - first) * BLOCK_SIZE: p for p in parts})
+        return parts
 
-    async def _run(self, name: str, info: ObjectInfo, fetch: _Fetch) -> None:
-        start = fetch.first * BLOCK_SIZE
-        length = min(fetch.end * BLOCK_SIZE, info.size) - start
+    async def _fetch(self, name: str, info: ObjectInfo, awaited: dict[int, _Part]) -> None:
+        """`awaited` is by place in the range. A part leaves it on arrival, or its memory would stay."""
+
+        def deliver(place: int, data: memoryview) -> None:
+            part = awaited.pop(place)
+            part.data = data
+            part.arrived.set()
+            self._nursery.start_soon(self._store, name, info, part)
+
+        start = awaited[0].first * BLOCK_SIZE
+        length = min(awaited[max(awaited)].end * BLOCK_SIZE, info.size) - start
         try:
-            fetch.data = memoryview(await self._remote.read(info.key, info.version, start, length))
+            if self._streamer:
+                await self._streamer.read_in_parts(
+                    info.key, info.version, start, length, PART * BLOCK_SIZE, deliver
+                )
+            else:
+                deliver(0, memoryview(await self._remote.read(info.key, info.version, start, length)))
         except RemoteError as error:
-            fetch.error = error
-        fetch.arrived.set()
-        if fetch.data is not None and length <= BLOCK_SIZE:
-            fetch.stored = self.blocks.write(info, fetch.first, fetch.data)
-        elif fetch.data is not None:
-            fetch.stored = await trio.to_thread.run_sync(self.blocks.write, info, fetch.first, fetch.data)
-        self._fetching -= fetch.end - fetch.first
-        fetch.settled.set()
-        if fetch.error or (fetch.stored and not fetch.expected):
-            self._forget(name, fetch)
+            for part in awaited.values():
+                part.error = error
+                part.arrived.set()
+                self._settle(name, part)
+
+    async def _store(self, name: str, info: ObjectInfo, part: _Part) -> None:
+        assert part.data is not None
+        if len(part.data) <= BLOCK_SIZE:
+            part.stored = self.blocks.write(info, part.first, part.data)
+        else:
+            part.stored = await trio.to_thread.run_sync(
+                self.blocks.write, info, part.first, part.data, limiter=self._writers
+            )
+        self._settle(name, part)
+
+    def _settle(self, name: str, part: _Part) -> None:
+        self._fetching -= part.end - part.first
+        part.settled.set()
+        if part.error or (part.stored and not part.expected):
+            self._forget(name, part)
             return
-        self._kept[fetch] = name
+        self._kept[part] = name
         while sum(kept.end - kept.first for kept in self._kept) > MAX_KEPT:
             self._forget_oldest()
-        self._nursery.start_soon(self._expire, weakref.ref(fetch))
+        self._nursery.start_soon(self._expire, weakref.ref(part))
 
     def _forget_oldest(self) -> None:
-        fetch, name = next(iter(self._kept.items()))
-        self._forget(name, fetch)
+        part, name = next(iter(self._kept.items()))
+        self._forget(name, part)
 
-    async def _expire(self, reference: weakref.ref[_Fetch]) -> None:
+    async def _expire(self, reference: weakref.ref[_Part]) -> None:
         await trio.sleep(KEPT_SECONDS)
-        if (fetch := reference()) in self._kept:
-            self._forget(self._kept[fetch], fetch)
+        if (part := reference()) in self._kept:
+            self._forget(self._kept[part], part)
 
-    def _forget(self, name: str, fetch: _Fetch) -> None:
-        self._kept.pop(fetch, None)
-        if others := [other for other in self._fetches.pop(name, ()) if other is not fetch]:
-            self._fetches[name] = others
+    def _forget(self, name: str, part: _Part) -> None:
+        self._kept.pop(part, None)
+        for index in range(part.first, part.end):
+            if self._parts.get((name, index)) is part:
+                del self._parts[name, index]

@@ -63,29 +63,53 @@ class SegmentCipher:
     def encrypt_blocks(self, first_block: int, plain: memoryview, out: memoryview) -> None:
         """Encrypt whole blocks of the padded segment into `out`."""
         step, out_step, counter = self.plain_block_size, self.block_size, self._counter(first_block)
-        encrypt_into = AESGCM(self.key).encrypt_into
-        for n in range(len(plain) // step):
-            block, target = plain[n * step : (n + 1) * step], out[n * out_step : (n + 1) * out_step]
-            if self.cipher is Cipher.AES_GCM:
-                encrypt_into((counter + n).to_bytes(12, "little"), block, None, target)
-            else:
-                nonce = (counter + n).to_bytes(NONCE_SIZE, "little")
-                target[:] = self.cipher.encrypt(self.key, nonce, bytes(block))
+        encrypt_into = AESGCM(self.key).encrypt_into if self.cipher is Cipher.AES_GCM else self._encrypt_other
+        nonce_size, to = self.cipher.nonce_size, 0
+        for at in range(0, len(plain) - step + 1, step):
+            encrypt_into(
+                counter.to_bytes(nonce_size, "little"), plain[at : at + step], None, out[to : to + out_step]
+            )
+            counter += 1
+            to += out_step
 
     def decrypt_blocks(self, first_block: int, encrypted: memoryview, out: memoryview) -> None:
         """Decrypt whole blocks into `out`, which holds nothing of use after a `BlockError`."""
         step, out_step, counter = self.block_size, self.plain_block_size, self._counter(first_block)
-        decrypt_into = AESGCM(self.key).decrypt_into
-        for n in range(len(encrypted) // step):
-            block, target = encrypted[n * step : (n + 1) * step], out[n * out_step : (n + 1) * out_step]
-            try:
-                if self.cipher is Cipher.AES_GCM:
-                    decrypt_into((counter + n).to_bytes(12, "little"), block, None, target)
-                else:
-                    nonce = (counter + n).to_bytes(NONCE_SIZE, "little")
-                    target[:] = self.cipher.decrypt(self.key, nonce, bytes(block))
-            except (InvalidTag, DecryptionError):
-                raise BlockError(first_block + n) from None
+        decrypt_into = AESGCM(self.key).decrypt_into if self.cipher is Cipher.AES_GCM else self._decrypt_other
+        nonce_size, to = self.cipher.nonce_size, 0
+        try:
+            for at in range(0, len(encrypted) - step + 1, step):
+                decrypt_into(
+                    counter.to_bytes(nonce_size, "little"),
+                    encrypted[at : at + step],
+                    None,
+                    out[to : to + out_step],
+                )
+                counter += 1
+                to += out_step
+        except (InvalidTag, DecryptionError):
+            raise BlockError(first_block + to // out_step) from None
+
+    def decrypt_range(self, offset: int, encrypted: memoryview, out: memoryview) -> None:
+        """Fill `out` with the plaintext from `offset` on, given the blocks that it reaches into."""
+        size = self.plain_block_size
+        while out:
+            block, skipped = divmod(offset, size)
+            if skipped or len(out) < size:
+                count, done = 1, min(size - skipped, len(out))
+                plain = memoryview(bytearray(size))
+                self.decrypt_blocks(block, encrypted[: self.block_size], plain)
+                out[:done] = plain[skipped : skipped + done]
+            else:
+                count, done = len(out) // size, len(out) // size * size
+                self.decrypt_blocks(block, encrypted[: count * self.block_size], out)
+            offset, encrypted, out = offset + done, encrypted[count * self.block_size :], out[done:]
+
+    def _encrypt_other(self, nonce: bytes, block: memoryview, _: None, out: memoryview) -> None:
+        out[:] = self.cipher.encrypt(self.key, nonce, bytes(block))
+
+    def _decrypt_other(self, nonce: bytes, block: memoryview, _: None, out: memoryview) -> None:
+        out[:] = self.cipher.decrypt(self.key, nonce, bytes(block))
 
     def _counter(self, block: int) -> int:
         return (self.part << 32 | self.index + 1) + block

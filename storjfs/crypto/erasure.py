@@ -94,10 +94,9 @@ class Scheme:
         shares = stripes.view(f"V{self.share_size}").reshape(-1, self.required)
         data_pieces.view(shares.dtype)[:] = shares.T
 
-    def join(self, data_pieces: Sequence[Bytes], stripes: Bytes) -> None:
+    def join(self, data_pieces: Bytes, stripes: Bytes) -> None:
         shares = stripes.view(f"V{self.share_size}").reshape(-1, self.required)
-        for number, piece in enumerate(data_pieces):
-            shares[:, number] = piece.view(shares.dtype)
+        shares[:] = data_pieces.view(shares.dtype).T
 
 
 class Interpolator:

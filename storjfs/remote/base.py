@@ -6,13 +6,14 @@ remote batches them, paces them under the store's rate limits, bounds its own so
 what is safe to retry.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
 from storjfs.remote.errors import RemoteError
 
 Metadata = Mapping[str, str]
+Deliver = Callable[[int, memoryview], None]  # takes a part, and where in the range it begins
 
 
 @dataclass(frozen=True, slots=True)
@@ -180,6 +181,19 @@ class Remote(Protocol):
 
     async def versions(self, prefix: bytes, *, cursor: bytes | None = None) -> VersionPage:
         """The history of every key under `prefix`, which is empty or ends in "/", recursively."""
+
+
+@runtime_checkable
+class Streamer(Protocol):
+    """What some remotes offer besides: using a long range while the rest of it still arrives."""
+
+    async def read_in_parts(
+        self, key: bytes, version: str, offset: int, length: int, part_size: int, deliver: Deliver
+    ) -> None:
+        """Like `read`, cut into parts that come in any order, and never after the call has ended.
+
+        A part is authentic and the caller's to keep, even if the call then fails.
+        """
 
 
 @runtime_checkable

@@ -12,6 +12,7 @@ MAX_ERROR_TEXT = 2000
 
 _MAX_VARINT_SIZE = 10
 _MAX_PARTS = 256  # a packet in tiny frames must not cost far more memory than its bytes
+_REPEATED_SIZE = 1024  # smaller frames go one by one, so that their parts are joined in time
 _LAST_FRAME, _CONTROL = 0x01, 0x80
 
 
@@ -122,12 +123,14 @@ class PacketReader:
     def _take_repeats(self, data: bytes, header: bytes, position: int) -> int:
         """Go cuts a large packet into 8 kB frames with one header. Take in all of such a run but the last."""
         size, view = self._missing, memoryview(data)
-        if header[0] & _LAST_FRAME:
+        if header[0] & _LAST_FRAME or size < _REPEATED_SIZE:
             return position
-        while data.startswith(header, position + size) and self._size + size <= self._max_size:
-            self._keep(view[position : position + size])
-            self._size += size
-            position += size + len(header)
+        stride, first = size + len(header), position
+        most = position + (self._max_size - self._size) // size * stride
+        while position < most and data.startswith(header, position + size):
+            position += stride
+        self._parts += [view[start : start + size] for start in range(first, position, stride)]
+        self._size += (position - first) // stride * size
         return position
 
     def _start_frame(self, data: bytes, position: int) -> int:

@@ -1,19 +1,73 @@
+import errno
 import os
+
+import pytest
+import trio
 
 from storjfs.cache.blocks import BLOCK_SIZE, BlockCache
 from storjfs.cache.sealing import StateKeys
+from storjfs.remote.errors import Unreadable
+from tests.support.memory import MemoryRemote
 from tests.support.mounts import eventually, noise
 
 MIB = 1 << 20
 
 
-def test_sequential_reading_grows_to_few_large_ranges_and_fetches_nothing_twice(new_fs, remote):
+class StreamingRemote(MemoryRemote):
+    """Its parts end at `sound` bytes into the object, with an error, or else arrive last first."""
+
+    sound = None
+
+    async def read_in_parts(self, key, version, offset, length, part_size, deliver):
+        data = memoryview(await self.read(key, version, offset, length))
+        places = range(0, length, part_size)
+        for place in places if self.sound else reversed(places):
+            if self.sound and offset + min(place + part_size, length) > self.sound:
+                raise Unreadable("damaged")
+            deliver(place, data[place : place + part_size])
+            await trio.lowlevel.checkpoint()
+
+
+@pytest.fixture(params=[MemoryRemote, StreamingRemote])
+def remote(request):
+    return request.param(segment_size=MIB)
+
+
+def read_blocks(fs, handle, start, end):
+    return b"".join(fs.pread(handle, BLOCK_SIZE, at) for at in range(start, end, BLOCK_SIZE))
+
+
+@pytest.mark.parametrize(("start", "most_calls"), [(0, 6), (10 * MIB, 14)])
+def test_sequential_reading_grows_to_few_large_ranges_and_fetches_nothing_twice(
+    new_fs, remote, start, most_calls
+):
+    remote.store(b"f", data := noise(64 * MIB + 5))
+    fs = new_fs()
+    assert read_blocks(fs, fs.open("f", os.O_RDONLY), start, len(data)) == data[start:]
+    assert remote.traffic.by_call["read"] <= most_calls
+    assert remote.traffic.bytes_fetched == len(data) - start
+
+
+@pytest.mark.parametrize(("start", "length", "most"), [(0, 3 * MIB, 8 * MIB), (8 * MIB, MIB, 16 * MIB)])
+def test_a_reader_who_stops_early_costs_little(new_fs, remote, start, length, most):
     remote.store(b"f", data := noise(64 * MIB))
     fs = new_fs()
+    assert read_blocks(fs, fs.open("f", os.O_RDONLY), start, start + length) == data[start : start + length]
+    assert remote.traffic.bytes_fetched <= most
+
+
+@pytest.mark.parametrize("remote", [StreamingRemote], indirect=True)
+def test_a_range_that_fails_keeps_its_earlier_parts_and_is_tried_again(new_fs, remote):
+    remote.store(b"f", data := noise(24 * MIB))
+    remote.sound = 12 * MIB
+    fs = new_fs()
     handle = fs.open("f", os.O_RDONLY)
-    assert b"".join(fs.pread(handle, BLOCK_SIZE, at) for at in range(0, len(data), BLOCK_SIZE)) == data
-    assert remote.traffic.by_call["read"] <= 14
-    assert remote.traffic.bytes_fetched == len(data)
+    assert read_blocks(fs, handle, 0, 12 * MIB) == data[: 12 * MIB]
+    with pytest.raises(OSError) as failure:
+        fs.pread(handle, BLOCK_SIZE, 12 * MIB)
+    assert failure.value.errno == errno.EIO
+    remote.sound = None
+    assert read_blocks(fs, handle, 12 * MIB, len(data)) == data[12 * MIB :]
 
 
 def test_scattered_reading_fetches_one_block_each(new_fs, remote):

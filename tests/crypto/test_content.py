@@ -44,6 +44,17 @@ def test_blocks_decrypt_alone_and_damage_is_located(cipher):
     assert caught.value.block == 3
 
 
+@pytest.mark.parametrize("cipher", [Cipher.AES_GCM, Cipher.SECRETBOX])
+def test_every_range_decrypts_from_the_blocks_that_it_reaches_into(cipher):
+    segment, plain = SegmentCipher(KEY, 0, 0, cipher, block_size=24), bytes(range(35))
+    encrypted = memoryview(encrypt(segment, plain))
+    for start in range(len(plain)):
+        for end in range(start + 1, len(plain) + 1):
+            out = bytearray(end - start)
+            segment.decrypt_range(start, encrypted[start // 8 * 24 : -(-end // 8) * 24], memoryview(out))
+            assert out == plain[start:end]
+
+
 def test_an_inline_segment_is_bound_to_its_position():
     encrypted = SegmentCipher(KEY, 0, 0).encrypt_inline(b"data")
     assert SegmentCipher(KEY, 0, 0).decrypt_inline(encrypted) == b"data"

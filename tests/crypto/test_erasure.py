@@ -69,7 +69,7 @@ def test_split_deals_shares_in_turn_and_join_undoes_it():
     rows, joined = np.empty((3, 4), np.uint8), np.empty(12, np.uint8)
     scheme.split(stripes, rows)
     assert rows.tolist() == [[0, 1, 6, 7], [2, 3, 8, 9], [4, 5, 10, 11]]
-    scheme.join(list(rows), joined)
+    scheme.join(rows, joined)
     assert np.array_equal(joined, stripes)
 
 

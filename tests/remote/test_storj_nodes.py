@@ -9,7 +9,7 @@ import trio
 from storjfs.crypto.erasure import find_corrupt
 from storjfs.crypto.grant import Grant
 from storjfs.remote.errors import Unavailable, Unreadable
-from storjfs.remote.storj import race, segment_download
+from storjfs.remote.storj import race, segment_decode
 from storjfs.remote.storj.segment_upload import shortfall
 from storjfs.wire.pb import metainfo_pb2 as pb
 from tests.remote.contract import content, gather, listing, put, read_all, upload
@@ -78,7 +78,7 @@ async def test_a_sound_piece_is_not_dropped_on_a_wrong_vote(remote, stored, monk
     def wrong_with_few_spares(required, fetched):
         return find_corrupt(required, fetched) if len(fetched) == 33 else {kept[2].number}
 
-    monkeypatch.setattr(segment_download, "find_corrupt", wrong_with_few_spares)
+    monkeypatch.setattr(segment_decode, "find_corrupt", wrong_with_few_spares)
     assert await read_all(remote, info) == DATA
 
 

@@ -74,9 +74,10 @@ def test_an_oversized_packet_is_refused_at_its_header():
 
 
 @pytest.mark.parametrize("read_size", [7, 1000, 100_000])
-def test_a_run_of_equal_frames_is_one_packet_up_to_the_limit(read_size):
+@pytest.mark.parametrize("frame_size", [4, 1280, 1500])
+def test_a_run_of_equal_frames_is_one_packet_up_to_the_limit(read_size, frame_size):
     body = bytes(range(256)) * 20
-    run = b"".join(frame(Kind.MESSAGE, 1, 1, part, last=False) for part in cut(body, 4))
+    run = b"".join(frame(Kind.MESSAGE, 1, 1, part, last=False) for part in cut(body, frame_size))
     data = cut(run + frame(Kind.MESSAGE, 1, 1, b""), read_size)
     assert read_all(data) == [Packet(1, Kind.MESSAGE, body)]
     reader = PacketReader(max_size=len(body) - 1)

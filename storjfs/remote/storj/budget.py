@@ -1,6 +1,7 @@
 """Shares of what is scarce: streams, memory and bandwidth."""
 
 import contextlib
+import ctypes
 import mmap
 import threading
 import time
@@ -17,8 +18,12 @@ from storjfs.remote.storj.pacing import TokenBucket
 from storjfs.remote.storj.refusals import Stalled
 
 _MAPPED_SIZE = 1 << 20  # larger buffers are mapped by us, so that they can be reused and given back
-_RESULTS_KEPT = 4
+_RESULTS_KEPT = 64
+_HUGE_PAGE = 2 << 20
+_MADV_POPULATE_WRITE = 23  # kernels before 5.14 refuse it, which does no harm
 _UPLOAD_SHARE = 0.82  # of memory: three full segments of the default budget, and room for reads beside them
+
+_libc = ctypes.CDLL(None)
 
 
 @dataclass(eq=False)
@@ -95,10 +100,16 @@ class Memory:
                 self._spare.append((buffer, trio.current_time()))
 
     def for_result(self, size: int) -> memoryview:
-        """For the caller to keep, outside the budget. It is reused once the last view of it is gone."""
+        """For the caller to keep, outside the budget. It is reused once the last view of it is gone.
+
+        Safe to call from any thread.
+        """
         if size < _MAPPED_SIZE:
             return np.empty(size, np.uint8).data
-        mapping = self._returned.pop() if self._returned else None
+        try:
+            mapping = self._returned.pop()
+        except IndexError:
+            mapping = None
         if mapping is None or not size <= len(mapping) < 2 * size:
             mapping = _map(size)
         array = np.frombuffer(mapping, np.uint8, size)
@@ -117,7 +128,9 @@ class Memory:
                 return buffer
         while self._spare and self._all.used + sum(len(each) for each, _ in self._spare) > self._all.total:
             del self._spare[0]
-        return np.frombuffer(_map(size), np.uint8)
+        fresh = np.frombuffer(_map(size), np.uint8)
+        trio.lowlevel.start_thread_soon(lambda: _populate(fresh), lambda _: None)
+        return fresh
 
 
 def _map(size: int) -> mmap.mmap:
@@ -125,6 +138,13 @@ def _map(size: int) -> mmap.mmap:
     with contextlib.suppress(OSError):
         mapping.madvise(mmap.MADV_HUGEPAGE)
     return mapping
+
+
+def _populate(buffer: Bytes) -> None:
+    """Fault its pages in while the nodes are dialled, or the transfer loop would have to. Changes no byte."""
+    for start in range(0, len(buffer), _HUGE_PAGE):  # a longer call would hold up every `mmap` and `munmap`
+        page = buffer[start : start + _HUGE_PAGE]
+        _libc.madvise(ctypes.c_void_p(page.ctypes.data), ctypes.c_size_t(len(page)), _MADV_POPULATE_WRITE)
 
 
 class Rows:

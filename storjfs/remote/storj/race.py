@@ -27,6 +27,8 @@ from storjfs.wire.signed import order_bytes
 _Piece = TypeVar("_Piece")
 _Piece_co = TypeVar("_Piece_co", covariant=True)
 
+LARGE_PIECE = 2 << 20  # coding a smaller one costs less than a handshake
+
 _REVIEW_SECONDS = 0.5  # between looks at progress, until there are finished pieces to compare with
 _JITTER_SECONDS = 0.03
 _DIAL_SECONDS = 1  # what a sound node may need to connect
@@ -90,6 +92,9 @@ class Course(Protocol[_Piece_co]):
 
     @property
     def piece_size(self) -> int: ...
+
+    def is_worth_dialling(self, number: int) -> bool:
+        """Whether to keep to the order of numbers, where a connected node could take this one's place."""
 
     async def transfer(self, attempt: Attempt) -> _Piece_co:
         """Runs on the nodes' loop. Fails with RpcError."""
@@ -186,8 +191,7 @@ class Race(Generic[_Piece]):
         return min(count, len(candidates))
 
     def _rank(self, number: int, address: Address) -> tuple[bool, int, bool, int]:
-        # Low numbers hold plain data and need no coding, but for a small piece a handshake costs more.
-        must_dial = self._course.piece_size < 2 << 20 and not self._nodes.pool.has_idle(address)
+        must_dial = not (self._course.is_worth_dialling(number) or self._nodes.pool.has_idle(address))
         return number in self.failures, self._nodes.faults(address.node_id), must_dial, number
 
     async def _attempt(self, attempt: Attempt) -> None:

@@ -10,11 +10,13 @@ from storjfs.crypto.content import BLOCK_SIZE, SegmentCipher
 from storjfs.crypto.erasure import MAX_PIECES
 from storjfs.crypto.errors import CryptoError
 from storjfs.crypto.paths import PathKey
+from storjfs.remote.base import Deliver
 from storjfs.remote.errors import ObjectNotFound, Rejected, Unreadable
 from storjfs.remote.storj import records
 from storjfs.remote.storj.batching import for_each
 from storjfs.remote.storj.budget import Memory
 from storjfs.remote.storj.catalog import Catalog
+from storjfs.remote.storj.destination import Destination, Parts
 from storjfs.remote.storj.nodes import Nodes
 from storjfs.remote.storj.peeks import MAX_PEEK_SIZE, Peeks
 from storjfs.remote.storj.satellite import Satellite
@@ -44,9 +46,20 @@ class Reader:
     async def read(self, key: bytes, version: str, offset: int, length: int) -> memoryview:
         if offset < 0 or length < 0:
             raise Rejected(_OUTSIDE)
-        out = self._memory.for_result(length)
-        await self._read_into(key, version, offset, out)
-        return out
+        whole = self._memory.for_result(length)
+        await self._read_into(key, version, offset, Destination.of(whole))
+        return whole
+
+    async def read_in_parts(
+        self, key: bytes, version: str, offset: int, length: int, part_size: int, deliver: Deliver
+    ) -> None:
+        if offset < 0 or length < 0:
+            raise Rejected(_OUTSIDE)
+        parts = Parts(length, part_size, self._memory.for_result, deliver)
+        try:
+            await self._read_into(key, version, offset, Destination(parts, 0, length))
+        finally:
+            await parts.await_deliveries()
 
     async def read_pending(
         self, place: PathKey, stream_id: bytes, position: pb.SegmentPosition, offset: int, length: int
@@ -62,10 +75,12 @@ class Reader:
             raise Rejected(_OUTSIDE)
         out = bytearray(length)
         if length:
-            await self._read_segment(place, ENCRYPTION, position, segment, offset, memoryview(out), ask)
+            await self._read_segment(
+                place, ENCRYPTION, position, segment, offset, Destination.of(memoryview(out)), ask
+            )
         return out
 
-    async def _read_into(self, key: bytes, version: str, offset: int, out: memoryview) -> None:
+    async def _read_into(self, key: bytes, version: str, offset: int, out: Destination) -> None:
         """Each segment gets a DownloadObject of its own: DownloadSegment would be charged for all of it."""
         place = self._catalog.names.locate(key)
         while out:
@@ -82,7 +97,7 @@ class Reader:
             offset, out = offset + done, out[done:]
 
     async def _read_listed(
-        self, key: bytes, version: str, found: pb.DownloadObjectResponse, offset: int, out: memoryview
+        self, key: bytes, version: str, found: pb.DownloadObjectResponse, offset: int, out: Destination
     ) -> int:
         """Read the segments that `found` lists. Returns how much of `out` they fill."""
         spans, done = [], 0
@@ -116,7 +131,7 @@ class Reader:
         await for_each(read_span, spans, _SEGMENTS_AT_ONCE)
         return done
 
-    async def _read_unsized(self, place: PathKey, record: pb.Object, offset: int, out: memoryview) -> int:
+    async def _read_unsized(self, place: PathKey, record: pb.Object, offset: int, out: Destination) -> int:
         """Read from one segment of an object so old that only its encrypted metadata records any sizes."""
         metadata, size = records.open_metadata(place, record)
         if offset + len(out) > size:
@@ -164,7 +179,7 @@ class Reader:
         position: pb.SegmentPosition,
         segment: pb.DownloadSegmentResponse,
         offset: int,
-        out: memoryview,
+        out: Destination,
         ask_again: Callable[[int], Awaitable[pb.DownloadSegmentResponse]],
     ) -> None:
         traffic = self._satellite.traffic
@@ -183,6 +198,6 @@ class Reader:
             raise Unreadable(records.UNDECRYPTABLE) from error
         if len(plain) != len(out):
             raise Unreadable("a segment is shorter than the satellite says")
-        out[:] = plain
+        out.write(plain)
         traffic.bytes_fetched += (size := len(segment.encrypted_inline_data))
         return await trio.sleep(self._nodes.bandwidth.delay(size))

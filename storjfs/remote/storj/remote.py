@@ -11,6 +11,7 @@ from storjfs.crypto import keys
 from storjfs.crypto.identity import node_id_to_text
 from storjfs.crypto.macaroon import Operation
 from storjfs.remote.base import (
+    Deliver,
     Metadata,
     ObjectInfo,
     Page,
@@ -93,6 +94,12 @@ class StorjRemote:
     async def read(self, key: bytes, version: str, offset: int, length: int) -> memoryview:
         await trio.lowlevel.checkpoint()
         return await self._reader.read(key, version, offset, length)
+
+    async def read_in_parts(
+        self, key: bytes, version: str, offset: int, length: int, part_size: int, deliver: Deliver
+    ) -> None:
+        await trio.lowlevel.checkpoint()
+        await self._reader.read_in_parts(key, version, offset, length, part_size, deliver)
 
     async def put(self, key: bytes, source: Source, metadata: Metadata, replaces: str | None) -> ObjectInfo:
         return await self._writer.put(key, source, metadata, replaces)

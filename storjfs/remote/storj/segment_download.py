@@ -1,21 +1,22 @@
-"""Fetches a range of one segment from nodes, decodes it and decrypts it."""
+"""Fetches a range of one segment from nodes, and has it decoded as it arrives."""
 
-import contextlib
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
 
-import numpy as np
 import trio
 
 from storjfs.crypto.content import BlockError, SegmentCipher
-from storjfs.crypto.erasure import Bytes, Interpolator, Scheme, find_corrupt
+from storjfs.crypto.erasure import Bytes, Scheme
 from storjfs.crypto.errors import FormatError
 from storjfs.crypto.signing import PieceKey
 from storjfs.remote.base import Traffic
 from storjfs.remote.errors import RemoteError, Unavailable, Unreadable
 from storjfs.remote.storj.budget import Memory, Rows
+from storjfs.remote.storj.destination import Destination
 from storjfs.remote.storj.nodes import Nodes
-from storjfs.remote.storj.race import Attempt, Offer, Race
+from storjfs.remote.storj.race import LARGE_PIECE, Attempt, Offer, Race
 from storjfs.remote.storj.refusals import is_transient, quoted
+from storjfs.remote.storj.segment_decode import SegmentDecoder
 from storjfs.wire.channel import PIECESTORE
 from storjfs.wire.chunks import split_download
 from storjfs.wire.errors import TransportError
@@ -24,10 +25,15 @@ from storjfs.wire.pb.piecestore_pb2 import PieceDownloadRequest
 
 _CHUNK_SIZE = 256 * 1024
 _ORDER_SIZE = 16 << 20  # a node is paid for all that is ordered, even if we drop it
-_DECODE_SIZE = 2 << 20  # at a time, so that it stays in the CPU's cache
-_SMALL_RANGE = 128 * 1024  # quicker to decode than to hand to a thread
 _MAX_EMPTY_MESSAGES = 16
 _REFILLS = 2
+
+
+@dataclass(eq=False, slots=True)
+class _Arriving:
+    number: int
+    row: Bytes
+    received: int = 0
 
 
 class SegmentDownload:
@@ -40,32 +46,26 @@ class SegmentDownload:
         segment: pb.DownloadSegmentResponse,
         cipher: SegmentCipher,
         offset: int,
-        out: memoryview,
+        out: Destination,
         ask_again: Callable[[int], Awaitable[pb.DownloadSegmentResponse]],
     ) -> None:
         self._nodes = nodes
         self._traffic = traffic
         self._segment = segment
-        self._cipher = cipher
-        self._offset = offset
-        self._out = out
         self._ask_again = ask_again
         scheme = segment.redundancy_scheme
         self._scheme = Scheme(scheme.min_req, scheme.total, scheme.erasure_share_size)
-        block = cipher.plain_block_size
-        self._blocks = range(offset // block, -(-(offset + len(out)) // block))
-        self._stripes = self._stripes_of(self._blocks)
-        self.piece_size = len(self._stripes) * self._scheme.share_size
-        self._step = min(len(self._blocks), max(1, _DECODE_SIZE // cipher.block_size))  # in blocks
-        most_stripes = self._step * cipher.block_size // self._scheme.stripe_size + 2
-        self._step_size = most_stripes * self._scheme.share_size  # of each piece
+        self._decoder = SegmentDecoder(self._scheme, cipher, offset, out)
+        self.piece_size = self._decoder.piece_size
+        self._arriving: list[_Arriving] = []
+        self._saw_damage = False
 
     async def run(self, memory: Memory) -> None:
         required = self._scheme.required
-        fetched_size, scratch_size = required * self.piece_size, 2 * required * self._step_size
-        async with memory.lease(fetched_size + scratch_size) as buffer:
+        fetched_size = required * self.piece_size
+        async with memory.lease(fetched_size + self._decoder.scratch_size) as buffer:
             self._rows = Rows(buffer[:fetched_size], self.piece_size)
-            self._scratch = buffer[fetched_size:][:scratch_size].reshape(2, required, self._step_size)
+            self._decoder.use_scratch(buffer[fetched_size:])
             offer = _offer(self._segment, range(self._scheme.total))
             race = Race(self._nodes, self, offer, self._scheme.total, _REFILLS)
             if not await race.run(lambda fetched: required - len(fetched)):
@@ -74,15 +74,24 @@ class SegmentDownload:
                 if len(race.finished) + len(out_of_reach) >= required:
                     raise Unavailable(f"only {counts} could be fetched: {quoted(out_of_reach[0])}")
                 raise Unreadable(f"the storage nodes hold only {counts}")
-            while True:
+            while not self._decoder.is_done:
                 try:
-                    if len(self._out) <= _SMALL_RANGE:
-                        return self._decode(race.finished, self._blocks)
-                    return await self._nodes.run_in_steps(self._decoding(race.finished, self._blocks))
+                    await self._nodes.run_in_steps(self._decoder.steps(race.finished))
                 except BlockError as error:
-                    await self._weed_out(race, range(error.block, error.block + 1))
+                    await self._weed_out(race, error.block)
 
-    async def _weed_out(self, race: Race[Bytes], damaged: range) -> None:
+    def _decode_arrived(self) -> None:
+        """Damage ends this: mending it takes whole pieces, and spare ones."""
+        while not (self._decoder.is_done or self._saw_damage):
+            pieces = {p.number: p.row for p in self._arriving if p.received >= self._decoder.needed}
+            if len(pieces) < self._scheme.required:
+                return
+            try:
+                self._decoder.step(pieces)
+            except BlockError:
+                self._saw_damage = True
+
+    async def _weed_out(self, race: Race[Bytes], damaged_block: int) -> None:
         """Fetch spare pieces until they show which are corrupt, and drop those."""
         corrupt: set[int] = set()
         while not corrupt:
@@ -96,70 +105,14 @@ class SegmentDownload:
                     )
             except Unavailable as error:
                 failure = error
-            corrupt = await trio.to_thread.run_sync(self._find_corrupt, race.finished, damaged)
+            corrupt = await trio.to_thread.run_sync(self._decoder.find_corrupt, race.finished, damaged_block)
             if failure and not corrupt:
                 raise failure
         for number in corrupt:
             race.disqualify(number)
 
-    def _find_corrupt(self, pieces: Mapping[int, Bytes], damaged: range) -> set[int]:
-        """Empty if it cannot tell. The cipher has the last word: a few spares can outvote a sound piece."""
-        if len(pieces) == self._scheme.required + 1:
-            verdicts = [{number} for number in pieces]
-        else:
-            columns = self._columns(self._stripes_of(damaged))
-            outvoted = find_corrupt(self._scheme.required, {n: piece[columns] for n, piece in pieces.items()})
-            verdicts = [outvoted] if outvoted else []
-        for suspects in verdicts:
-            with contextlib.suppress(BlockError):
-                self._decode({n: piece for n, piece in pieces.items() if n not in suspects}, damaged)
-                return suspects
-        return set()
-
-    def _decode(self, pieces: Mapping[int, Bytes], blocks: range) -> None:
-        for _ in self._decoding(pieces, blocks):
-            pass
-
-    def _decoding(self, pieces: Mapping[int, Bytes], blocks: range) -> Iterator[None]:
-        scheme, cipher = self._scheme, self._cipher
-        known = sorted(pieces)[: scheme.required]
-        lost = [number for number in range(scheme.required) if number not in pieces]
-        interpolator = Interpolator(known, lost)
-        rebuilt, encrypted = self._scratch[0, : len(lost)], self._scratch[1].reshape(-1)
-        for first in blocks[:: self._step]:
-            run = range(first, min(first + self._step, blocks.stop))
-            stripes = self._stripes_of(run)
-            columns = self._columns(stripes)
-            rows = {number: pieces[number][columns] for number in known}
-            targets = rebuilt[:, : len(stripes) * scheme.share_size]
-            interpolator.run(list(rows.values()), targets)
-            rows.update(zip(lost, targets, strict=True))
-            scheme.join(
-                [rows[n] for n in range(scheme.required)], encrypted[: len(stripes) * scheme.stripe_size]
-            )
-            skipped = first * cipher.block_size - stripes.start * scheme.stripe_size
-            self._decrypt(first, encrypted[skipped:][: len(run) * cipher.block_size].data)
-            yield
-
-    def _decrypt(self, first_block: int, encrypted: memoryview) -> None:
-        at = first_block * self._cipher.plain_block_size - self._offset
-        size = len(encrypted) // self._cipher.block_size * self._cipher.plain_block_size
-        start, end = max(at, 0), min(at + size, len(self._out))
-        if end - start == size:
-            self._cipher.decrypt_blocks(first_block, encrypted, self._out[start:end])
-            return
-        plain = np.empty(size, np.uint8).data  # these blocks reach beyond the range
-        self._cipher.decrypt_blocks(first_block, encrypted, plain)
-        self._out[start:end] = plain[start - at : end - at]
-
-    def _stripes_of(self, blocks: range) -> range:
-        block, stripe = self._cipher.block_size, self._scheme.stripe_size
-        return range(blocks.start * block // stripe, -(-blocks.stop * block // stripe))
-
-    def _columns(self, stripes: range) -> slice:
-        """Where these stripes lie in what was fetched of each piece."""
-        start = (stripes.start - self._stripes.start) * self._scheme.share_size
-        return slice(start, start + len(stripes) * self._scheme.share_size)
+    def is_worth_dialling(self, number: int) -> bool:
+        return self.piece_size >= LARGE_PIECE and number < self._scheme.required  # these need no decoding
 
     async def more(self, offer: Offer, numbers: Sequence[int], short: int) -> Offer:
         segment = await self._ask_again(self._scheme.total)
@@ -169,24 +122,26 @@ class SegmentDownload:
             raise Unavailable(f"the satellite's answer is unusable: {error}") from None
 
     async def transfer(self, attempt: Attempt) -> Bytes:
-        row = self._rows.take()
+        piece = _Arriving(attempt.number, self._rows.take())
+        self._arriving.append(piece)
         try:
-            await self._fetch(attempt, row.data)
+            await self._fetch(attempt, piece)
         except BaseException:
-            self._rows.give_back(row)
+            self._arriving.remove(piece)
+            self._rows.give_back(piece.row)
             raise
-        return row
+        return piece.row
 
-    async def _fetch(self, attempt: Attempt, piece: memoryview) -> None:
-        start, step = self._stripes.start * self._scheme.share_size, self._nodes.bandwidth.step(_ORDER_SIZE)
-        span = PieceDownloadRequest.Chunk(offset=start, chunk_size=len(piece))
+    async def _fetch(self, attempt: Attempt, piece: _Arriving) -> None:
+        start, step = self._decoder.piece_start, self._nodes.bandwidth.step(_ORDER_SIZE)
+        span = PieceDownloadRequest.Chunk(offset=start, chunk_size=self.piece_size)
         request = PieceDownloadRequest(limit=attempt.limit, chunk=span, maximum_chunk_size=_CHUNK_SIZE)
-        ordered = received = empty_messages = 0
+        ordered = empty_messages = 0
         async with self._nodes.pool.stream(attempt.address, PIECESTORE + "Download") as stream:
             attempt.connected(stream)
-            while received < len(piece):
-                if ordered < len(piece) and ordered - received <= step // 2:
-                    amount = min(step, len(piece) - ordered)
+            while piece.received < self.piece_size:
+                if ordered < self.piece_size and ordered - piece.received <= step // 2:
+                    amount = min(step, self.piece_size - ordered)
                     await attempt.pause(self._nodes.bandwidth.delay(amount))
                     ordered += amount
                     request.order.CopyFrom(attempt.order(ordered))
@@ -199,11 +154,12 @@ class SegmentDownload:
                 if chunk is None or not (size := len(chunk.data)):
                     empty_messages += 1
                     continue
-                if chunk.offset != start + received or received + size > len(piece):
+                if chunk.offset != start + piece.received or piece.received + size > self.piece_size:
                     raise TransportError("the node sent bytes that were not asked for")
-                piece[received : received + size] = chunk.data
-                received += size
+                piece.row.data[piece.received : piece.received + size] = chunk.data
+                piece.received += size
                 self._traffic.bytes_fetched += size
+                self._decode_arrived()
 
 
 def _offer(segment: pb.DownloadSegmentResponse, numbers: Sequence[int]) -> Offer:

@@ -19,7 +19,7 @@ from storjfs.remote.base import Source
 from storjfs.remote.errors import Unavailable
 from storjfs.remote.storj.budget import Rows
 from storjfs.remote.storj.nodes import Nodes
-from storjfs.remote.storj.race import Attempt, Offer, Race
+from storjfs.remote.storj.race import LARGE_PIECE, Attempt, Offer, Race
 from storjfs.remote.storj.refusals import quoted
 from storjfs.remote.storj.satellite import Satellite
 from storjfs.wire.channel import PIECESTORE
@@ -130,6 +130,9 @@ class SegmentUpload:
     def _missing(self, stored: Collection[pb.AddressedOrderLimit]) -> int:
         threshold = max(self._begun.redundancy_scheme.success_threshold, self._scheme.required)
         return max(threshold - len(stored), shortfall(self._begun.cohort_requirements, stored))
+
+    def is_worth_dialling(self, number: int) -> bool:
+        return self.piece_size >= LARGE_PIECE
 
     async def more(self, offer: Offer, numbers: Sequence[int], short: int) -> Offer:
         # Replacements fail too, so ask for spares. A small network refuses that outright.
