@@ -95,7 +95,13 @@ class Volume:
         self._rescue = Rescue(self._tree, files, spool)
         recover(self._tree, files, spool, self._rescue)
         self._reconciler = Reconciler(
-            Transfers(remote, self._tree, files, self._rescue, Activity(settings.quiet_time)),
+            Transfers(
+                remote,
+                self._tree,
+                files,
+                self._rescue,
+                Activity(settings.quiet_time, remote.traits.segment_size),
+            ),
             settings.quiet_time,
             settings.timeout,
         )

@@ -15,8 +15,9 @@ STORM_CHANGES = 20  # of names, within the window
 
 
 class Activity:
-    def __init__(self, quiet_time: float) -> None:
-        self.burst_bytes = 0
+    def __init__(self, quiet_time: float, segment_size: int) -> None:
+        self._burst_bytes = 0
+        self._segment_size = segment_size
         self._quiet_time = quiet_time
         self._burst_began = self._burst_ends = NEVER
         self._changes = deque([NEVER] * STORM_CHANGES, STORM_CHANGES)
@@ -24,8 +25,8 @@ class Activity:
     def notice_write(self, size: int = 0) -> None:
         now = trio.current_time()
         if now > self._burst_ends:
-            self._burst_began, self.burst_bytes = now, 0
-        self.burst_bytes += size
+            self._burst_began, self._burst_bytes = now, 0
+        self._burst_bytes += size
         self._burst_ends = now + BURST_GAP * self._quiet_time
 
     def notice_change(self) -> None:
@@ -37,6 +38,11 @@ class Activity:
         return trio.current_time() < min(
             self._burst_ends, self._burst_began + BURST_LENGTH * self._quiet_time
         )
+
+    @property
+    def in_small_burst(self) -> bool:
+        """A short one that has filled no segment, so that nothing is gained by starting to send."""
+        return self.in_short_burst and self._burst_bytes < self._segment_size
 
     @property
     def in_storm(self) -> bool:

@@ -173,7 +173,7 @@ class Reconciler:
                 await self._pause(time.perf_counter() - began)
                 with trio.move_on_at(wake_at):
                     await changed.wait()
-                while self._gives_way():
+                while self.activity.in_small_burst and not self._is_awaited():
                     await trio.sleep(0.02)
 
     async def _pause(self, pass_seconds: float) -> None:
@@ -181,11 +181,6 @@ class Reconciler:
             await trio.sleep(max(0.005, PAUSE_FACTOR * pass_seconds))
             while self._ready and not self._files.room.waiters:  # another pass would find the workers busy
                 await trio.sleep(0.02)
-
-    def _gives_way(self) -> bool:
-        """Not to a burst that has filled a segment: `Uploads` decides how much of that leaves meanwhile."""
-        is_small = self.activity.burst_bytes < self._transfers.remote.traits.segment_size
-        return self.activity.in_short_burst and is_small and not self._is_awaited()
 
     def _is_awaited(self) -> bool:
         return bool(self._waiters or self._files.room.waiters)

@@ -17,15 +17,17 @@ async def keep_up(notice, per_second, seconds):
 
 
 async def test_a_burst_holds_sending_back_for_four_seconds_at_most(autojump_clock):
-    activity = Activity(quiet_time=1)
+    activity = Activity(quiet_time=1, segment_size=100)
     await keep_up(activity.notice_write, 100, 3)
-    assert activity.in_short_burst
+    assert activity.in_short_burst and activity.in_small_burst
+    activity.notice_write(100)
+    assert activity.in_short_burst and not activity.in_small_burst
     await keep_up(activity.notice_write, 100, 2)
     assert not activity.in_short_burst and not activity.in_storm
 
 
 async def test_a_storm_lasts_while_names_change_quickly(autojump_clock):
-    activity = Activity(quiet_time=1)
+    activity = Activity(quiet_time=1, segment_size=100)
     await keep_up(activity.notice_change, 10, 10)
     assert not activity.in_storm
     await keep_up(activity.notice_change, 100, 10)
