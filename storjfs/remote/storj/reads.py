@@ -26,6 +26,9 @@ from storjfs.wire.pb.encryption_pb2 import ENC_AESGCM, EncryptionParameters
 
 ENCRYPTION = EncryptionParameters(cipher_suite=ENC_AESGCM, block_size=BLOCK_SIZE)
 
+# Offered every node, short reads can reuse connections. Long ones keep to the satellite's few, since each
+# limit counts against the quota until it is settled.
+_SHORT_RANGE = 8 << 20
 _SEGMENTS_AT_ONCE = 4
 _SEGMENTS_LISTED = 64
 _OUTSIDE = "the range to read does not lie within the object"
@@ -39,8 +42,6 @@ class Reader:
         self._catalog = catalog
         self._nodes = nodes
         self._memory = memory
-        # Offered every node, short reads can reuse connections. Long ones keep to the satellite's few, since
-        # each limit counts against the quota until it is settled.
         self._peeks = Peeks(nursery, functools.partial(self._download_object, nodes=MAX_PIECES))
 
     async def read(self, key: bytes, version: str, offset: int, length: int) -> memoryview:
@@ -87,7 +88,8 @@ class Reader:
             if offset and len(out) <= MAX_PEEK_SIZE:
                 found = await self._peeks.limits_for(key, version, offset, len(out))
             else:
-                found = await self._download_object(key, version, offset, len(out))
+                nodes = MAX_PIECES if offset and len(out) <= _SHORT_RANGE else 0
+                found = await self._download_object(key, version, offset, len(out), nodes)
             if not found.object.plain_size:
                 done = await self._read_unsized(place, found.object, offset, out)
             elif offset + len(out) > found.object.plain_size:
