@@ -13,7 +13,7 @@ from storjfs.wire.address import Endpoint, HostPort, UnixPath
 from storjfs.wire.errors import DialError, TransportError
 from storjfs.wire.frames import Buffer
 
-RECEIVE_SIZE = 256 * 1024
+RECEIVE_SIZE = 512 * 1024
 _UNIX_BUFFER_SIZE = 4 * 1024 * 1024  # the kernel lowers it to what it allows
 
 

@@ -18,8 +18,8 @@ from storjfs.crypto.identity import Identity, PeerIdentity
 from storjfs.wire import sockets
 from storjfs.wire.errors import TransportError, WrongPeer
 from storjfs.wire.frames import Buffer
+from storjfs.wire.records import RECORD_SIZE, read_records
 
-_RECORD_SIZE = 16 * 1024
 _MODE_ENABLE_PARTIAL_WRITE = 0x1  # with it, OpenSSL returns to Python after every record
 _OP_NO_RENEGOTIATION = 0x40000000
 _TCP_INFO_BYTES = struct.Struct("120xQQ")  # tcpi_bytes_acked and tcpi_bytes_received
@@ -69,7 +69,7 @@ class TlsTransport:
         self.peer = peer
 
     async def send(self, parts: Sequence[Buffer]) -> None:
-        if sum(map(len, parts)) <= 2 * _RECORD_SIZE:
+        if sum(map(len, parts)) <= 2 * RECORD_SIZE:
             await self._write(b"".join(parts))
             return
         # OpenSSL writes record by record. Corked, they leave in full-sized TCP segments.
@@ -98,14 +98,15 @@ class TlsTransport:
 
     def receive_nowait(self) -> bytes:
         self._check_open()
-        records: list[bytes] = []
+        first = read_records(self._connection)
+        records: list[Buffer] = [first]
         try:
-            for _ in range(sockets.RECEIVE_SIZE // _RECORD_SIZE):
-                records.append(self._connection.recv(_RECORD_SIZE))
+            for _ in range((sockets.RECEIVE_SIZE - len(first)) // RECORD_SIZE):
+                records.append(self._connection.recv(RECORD_SIZE))
         except (SSL.WantReadError, SSL.WantWriteError):
             pass
         except SSL.Error as error:
-            if not records:
+            if not any(records):
                 raise _failure(error) from None
             self.close()  # the next call reports it
         return b"".join(records)
