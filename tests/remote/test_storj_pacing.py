@@ -3,9 +3,15 @@
 import pytest
 import trio
 
+from storjfs.crypto.content import SegmentCipher
+from storjfs.crypto.erasure import Scheme
 from storjfs.remote.storj.budget import Bandwidth, Budget, Memory
+from storjfs.remote.storj.destination import Destination
+from storjfs.remote.storj.options import MAX_SEGMENT_SIZE, Options
 from storjfs.remote.storj.pacing import KeyLimit, Pacer
 from storjfs.remote.storj.refusals import Stalled
+from storjfs.remote.storj.segment_decode import SegmentDecoder
+from storjfs.remote.storj.segment_upload import buffer_size
 from tests.remote.contract import gather
 
 ROUND_TRIP = 0.03
@@ -131,3 +137,24 @@ def test_a_result_buffer_is_reused_only_after_its_last_view():
     assert view == b"mine"
     del view
     assert memory.for_result(size)[:4] == b"mine"
+
+
+async def test_a_whole_segment_can_be_read_while_uploads_hold_all_they_may(autojump_clock):
+    memory, cipher = Memory(Options().memory), SegmentCipher(bytes(32), 0, 0)
+    whole = Destination.of(memory.for_result(MAX_SEGMENT_SIZE))
+    decoder = SegmentDecoder(Scheme(29, 110, 256), cipher, 0, whole)
+    sending = []
+
+    async def send():
+        async with memory.for_upload(buffer_size(cipher.encrypted_size(MAX_SEGMENT_SIZE))):
+            sending.append(True)
+            await trio.sleep_forever()
+
+    async with trio.open_nursery() as nursery:
+        for _ in range(5):
+            nursery.start_soon(send)
+        await trio.sleep(1)
+        with trio.fail_after(1):
+            async with memory.lease(29 * decoder.piece_size + decoder.scratch_size), memory.lease(1 << 20):
+                assert len(sending) == 3
+        nursery.cancel_scope.cancel()

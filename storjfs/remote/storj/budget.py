@@ -21,7 +21,7 @@ _MAPPED_SIZE = 1 << 20  # larger buffers are mapped by us, so that they can be r
 _RESULTS_KEPT = 64
 _HUGE_PAGE = 2 << 20
 _MADV_POPULATE_WRITE = 23  # kernels before 5.14 refuse it, which does no harm
-_UPLOAD_SHARE = 0.82  # of memory: three full segments of the default budget, and room for reads beside them
+_UPLOAD_SHARE = 0.75  # of memory: three full segments of the default budget, and room to read one beside them
 
 _libc = ctypes.CDLL(None)
 

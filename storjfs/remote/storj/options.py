@@ -28,7 +28,7 @@ class Options:
     bwlimit: int | None = None  # bytes of content a second, each way, redundancy included
     segment_size: int = MAX_SEGMENT_SIZE
     sockets: int = field(default_factory=default_sockets)
-    memory: int = 300_000_000  # for content on its way; one segment is always let through
+    memory: int = 330_000_000  # for content on its way; one segment is always let through
 
     def __post_init__(self) -> None:
         if not self.timeout > 0:
