@@ -8,7 +8,8 @@ from storjfs.cache.listing import NEVER
 
 # In quiet times:
 BURST_GAP = 0.3
-BURST_LENGTH = 4
+SMALL_BURST_LENGTH = 4
+BURST_LENGTH = 10  # time for a slow machine to take in a GiB
 STORM_WINDOW = 0.5
 
 STORM_CHANGES = 20  # of names, within the window
@@ -35,16 +36,17 @@ class Activity:
 
     @property
     def in_short_burst(self) -> bool:
-        return trio.current_time() < min(
-            self._burst_ends, self._burst_began + BURST_LENGTH * self._quiet_time
-        )
+        return self._in_burst_shorter_than(BURST_LENGTH)
 
     @property
     def in_small_burst(self) -> bool:
-        """A short one that has filled no segment, so that nothing is gained by starting to send."""
-        return self.in_short_burst and self._burst_bytes < self._segment_size
+        """One that has filled no segment, so that nothing is gained by starting to send."""
+        return self._in_burst_shorter_than(SMALL_BURST_LENGTH) and self._burst_bytes < self._segment_size
 
     @property
     def in_storm(self) -> bool:
         """As while a tree is unpacked or copied, for however long."""
         return trio.current_time() < self._changes[0] + STORM_WINDOW * self._quiet_time
+
+    def _in_burst_shorter_than(self, quiet_times: float) -> bool:
+        return trio.current_time() < min(self._burst_ends, self._burst_began + quiet_times * self._quiet_time)

@@ -16,12 +16,20 @@ async def keep_up(notice, per_second, seconds):
         notice()
 
 
-async def test_a_burst_holds_sending_back_for_four_seconds_at_most(autojump_clock):
+async def test_a_small_burst_holds_sending_back_for_four_seconds_at_most(autojump_clock):
     activity = Activity(quiet_time=1, segment_size=100)
     await keep_up(activity.notice_write, 100, 3)
-    assert activity.in_short_burst and activity.in_small_burst
+    assert activity.in_small_burst
+    await keep_up(activity.notice_write, 100, 2)
+    assert not activity.in_small_burst
+
+
+async def test_a_burst_that_fills_a_segment_holds_the_next_back_for_ten_seconds_at_most(autojump_clock):
+    activity = Activity(quiet_time=1, segment_size=100)
     activity.notice_write(100)
     assert activity.in_short_burst and not activity.in_small_burst
+    await keep_up(activity.notice_write, 100, 9)
+    assert activity.in_short_burst
     await keep_up(activity.notice_write, 100, 2)
     assert not activity.in_short_burst and not activity.in_storm
 
