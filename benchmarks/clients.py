@@ -40,7 +40,6 @@ class Client:
 
     def mount(self) -> None:
         """With nothing cached by the client or the kernel."""
-        shutil.rmtree(self.cache, ignore_errors=True)
         if not self.command():
             return
         with (self.home / "output").open("ab") as log:
@@ -60,6 +59,7 @@ class Client:
         run("sync", "--file-system", self.path)
 
     def unmount(self) -> None:
+        """Empties the cache too, or its pages would be written back during another client's row."""
         if self.process:
             subprocess.run(["fusermount3", "-uz", self.path], check=False)
             try:
@@ -67,6 +67,7 @@ class Client:
             finally:
                 self.process.kill()
                 self.process = None
+        shutil.rmtree(self.cache, ignore_errors=True)
 
     def pids(self) -> list[int]:
         return [self.process.pid] if self.process else []

@@ -5,6 +5,7 @@ import contextlib
 import json
 import secrets
 import shutil
+import signal
 import statistics
 import subprocess
 import sys
@@ -100,7 +101,6 @@ def one_run(
             for session in sessions.values():
                 WORKLOADS[workload](session)
                 session.client.unmount()
-                shutil.rmtree(session.client.cache, ignore_errors=True)
     return {name: session.results for name, session in sessions.items()}
 
 
@@ -131,10 +131,9 @@ def report(runs: dict[str, list[Results]]) -> None:
     """A ratio is the rival's figure over the first client's, so more is better."""
     tables = {name: medians(results) for name, results in runs.items()}
     ours = next(iter(tables.values()))
-    print(
-        "| Work | Client | Seconds | CPU s | Peak MB | Requests | Sent MB | Fetched MB | Time | CPU | Bytes |"
-    )
-    print("|---" * 11 + "|")
+    figures = "Seconds | CPU s | Stolen s | Peak MB | Requests | Sent MB | Fetched MB"
+    print(f"| Work | Client | {figures} | Time | CPU | Bytes |")
+    print("|---" * 12 + "|")
     for row, own in ours.items():
         for name, table in tables.items():
             c = table[row]
@@ -142,14 +141,16 @@ def report(runs: dict[str, list[Results]]) -> None:
             pairs.append((c["sent"] + c["fetched"], own["sent"] + own["fetched"]))
             ratios = [f"{a / b:.2f}" if b and c is not own and not c["failed"] else "" for a, b in pairs]
             seconds = f"{c['seconds']:.2f}" + " (failed)" * bool(c["failed"])
-            cells = [row, name, seconds, f"{c['cpu']:.1f}", f"{c['peak'] / 1e6:.0f}", f"{c['requests']:.0f}"]
-            print(
-                "|", " | ".join([*cells, f"{c['sent'] / 1e6:.1f}", f"{c['fetched'] / 1e6:.1f}", *ratios]), "|"
-            )
+            used = [f"{c['cpu']:.1f}", f"{c['stolen']:.1f}", f"{c['peak'] / 1e6:.0f}"]
+            traffic = [f"{c['requests']:.0f}", f"{c['sent'] / 1e6:.1f}", f"{c['fetched'] / 1e6:.1f}"]
+            print("|", " | ".join([row, name, seconds, *used, *traffic, *ratios]), "|")
 
 
 def main() -> None:
     options, everything = parse_options(), {}
+    signal.signal(
+        signal.SIGTERM, lambda *_: sys.exit("stopped")
+    )  # so that it unmounts and deletes its buckets
     with (
         tempfile.TemporaryDirectory(prefix="storjfs-bench-") as folder,
         satellite(options, Path(folder)) as grant,

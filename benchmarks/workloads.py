@@ -35,6 +35,11 @@ class Inputs:
         run("tar", "-cf", self.tar, "-C", folder, "tree")
 
 
+def stolen_seconds() -> float:
+    """CPU time that a virtual machine's host gave to others. It shows how far to trust a row's time."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 class Session:
     def __init__(
         self, client: Client, witness: Rclone | None, inputs: Inputs, totals: Callable[[], Totals]
@@ -47,6 +52,7 @@ class Session:
         """A row whose program fails is kept, and marked."""
         client = self.client
         client.reset_peak()
+        stolen = stolen_seconds()
         traffic, cpu, start, failed = self.totals(), client.cpu_seconds(), time.perf_counter(), False
         try:
             yield
@@ -56,7 +62,11 @@ class Session:
         spent = {
             name: now - then for name, now, then in zip(Totals._fields, self.totals(), traffic, strict=True)
         }
-        used = {"cpu": client.cpu_seconds() - cpu, "peak": client.peak_bytes()}
+        used = {
+            "cpu": client.cpu_seconds() - cpu,
+            "peak": client.peak_bytes(),
+            "stolen": stolen_seconds() - stolen,
+        }
         self.results[row] = {"seconds": seconds, "failed": failed, **used, **spent}
         print(
             f"  {client.name:8} {row:28}", {k: round(v, 2) for k, v in self.results[row].items()}, flush=True
