@@ -1,1 +1,1 @@
-"""Commands, options, messages, the daemon and its control socket."""
+"""The commands, one module each, and what they show."""

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import click
 
-from storjfs.cli import grants
 from storjfs.cli.display import note, say
-from storjfs.cli.failure import Failure
-from storjfs.cli.textfile import bare_token, is_quoted, read_text
-from storjfs.cli.units import format_time
 from storjfs.crypto.grant import Grant
+from storjfs.messages.failure import Failure
+from storjfs.settings import grants
+from storjfs.settings.textfile import bare_token, is_quoted, read_text
+from storjfs.settings.units import format_time
 
 
 @click.group()

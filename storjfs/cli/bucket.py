@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, TypeVar
 
 import click
 
-from storjfs.cli import grants
 from storjfs.cli.display import note, say
-from storjfs.cli.failure import Failure
-from storjfs.cli.location import Location
 from storjfs.cli.options import place_options
+from storjfs.messages.failure import Failure
 from storjfs.remote.errors import BucketNotFound, Rejected
+from storjfs.settings import grants
+from storjfs.settings.location import Location
 
 if TYPE_CHECKING:
     from storjfs.remote.storj import Project
@@ -95,7 +95,7 @@ def _bucket_name(text: str) -> str:
 def _ask(access: str | None, local: bool, question: Callable[["Project"], Awaitable[T]]) -> T:
     import trio
 
-    from storjfs.cli.places import open_storj
+    from storjfs.daemon.remotes.opening import open_storj
 
     async def ask() -> T:
         async with open_storj(grant) as project:

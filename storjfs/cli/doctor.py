@@ -8,14 +8,15 @@ from collections.abc import Callable
 
 import click
 
-from storjfs.cli import config, grants, preflight
+from storjfs.cli import preflight
 from storjfs.cli.access import describe
-from storjfs.cli.display import counted, duration, printable
-from storjfs.cli.failure import Failure, explained
-from storjfs.cli.folders import embedded_store_folder
 from storjfs.cli.options import place_options
-from storjfs.cli.units import format_time
 from storjfs.crypto.grant import Grant
+from storjfs.messages.failure import Failure, explained
+from storjfs.messages.wording import counted, duration, printable
+from storjfs.settings import config, grants
+from storjfs.settings.folders import embedded_store_folder
+from storjfs.settings.units import format_time
 
 SATELLITE_SECONDS = 10
 CLOCK_SLACK_SECONDS = 300
@@ -106,7 +107,7 @@ class _Examination:
         return trio.run(self._visit_satellite)
 
     async def _visit_satellite(self) -> str:
-        from storjfs.cli.places import open_storj
+        from storjfs.daemon.remotes.opening import open_storj
         from storjfs.remote.errors import PermissionDenied
         from storjfs.remote.storj import Options
 

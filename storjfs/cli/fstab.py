@@ -7,13 +7,13 @@ import sys
 
 import click
 
-from storjfs.cli import grants
-from storjfs.cli.control import daemon_of
 from storjfs.cli.display import note
-from storjfs.cli.failure import Failure, explained
-from storjfs.cli.location import Location
 from storjfs.cli.mount import mount
-from storjfs.cli.mount_table import locate
+from storjfs.daemon.control.client import daemon_of
+from storjfs.daemon.mount_table import locate
+from storjfs.messages.failure import Failure, explained
+from storjfs.settings import grants
+from storjfs.settings.location import Location
 
 MOUNT_FAILURE = 32  # as mount(8) defines it
 

@@ -10,22 +10,22 @@ import tempfile
 from contextlib import suppress
 from typing import TextIO
 
-from storjfs.cli import logs
 from storjfs.cli.display import note, say
-from storjfs.cli.failure import Failure, explained
-from storjfs.cli.folders import log_file
-from storjfs.cli.plan import MountPlan
+from storjfs.daemon import logs
+from storjfs.daemon.plan import MountPlan
+from storjfs.messages.failure import Failure, explained
+from storjfs.settings.folders import log_file
 
 
 def in_foreground(plan: MountPlan) -> int:
-    from storjfs.cli import daemon
+    from storjfs.daemon import lifecycle
 
     def ready(line: str) -> None:
         say(line)
         logs.log_problems_to_stderr()
         _tell_systemd(b"READY=1")
 
-    return daemon.run(plan, note, ready)
+    return lifecycle.run(plan, note, ready)
 
 
 def in_background(plan: MountPlan) -> None:
@@ -68,7 +68,7 @@ def _silence(*descriptors: int) -> None:
 
 
 def _be_the_daemon(plan: MountPlan, launcher: TextIO) -> int:
-    from storjfs.cli import daemon
+    from storjfs.daemon import lifecycle
 
     def tell(kind: str, text: str) -> None:
         with suppress(OSError):  # the launcher has left
@@ -81,7 +81,7 @@ def _be_the_daemon(plan: MountPlan, launcher: TextIO) -> int:
     _silence(0, 1)
     try:
         with explained():
-            return daemon.run(plan, lambda line: tell("note", line), ready)
+            return lifecycle.run(plan, lambda line: tell("note", line), ready)
     except Failure as failure:
         tell("error", failure.message)
         return 1

@@ -7,27 +7,27 @@ import sys
 
 import click
 
-from storjfs.cli.failure import explained
+from storjfs.messages.failure import explained
 
-COMMANDS = {  # and the module of each
-    "access": "access",
-    "bucket": "bucket",
-    "cp": "objects",
-    "doctor": "doctor",
-    "mount": "mount",
-    "pin": "upkeep",
-    "refresh": "upkeep",
-    "rescue": "upkeep",
-    "restore": "objects",
-    "serve": "serve",
-    "service": "service",
-    "share": "objects",
-    "status": "status",
-    "sync": "drain",
-    "unmount": "drain",
-    "unpin": "upkeep",
-    "versions": "objects",
-}
+COMMANDS = (  # each in the module of its name
+    "access",
+    "bucket",
+    "cp",
+    "doctor",
+    "mount",
+    "pin",
+    "refresh",
+    "rescue",
+    "restore",
+    "serve",
+    "service",
+    "share",
+    "status",
+    "sync",
+    "unmount",
+    "unpin",
+    "versions",
+)
 
 
 class _LazyGroup(click.Group):
@@ -37,9 +37,7 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = getattr(
-            importlib.import_module(f"storjfs.cli.{COMMANDS[cmd_name]}"), cmd_name
-        )
+        command: click.Command = getattr(importlib.import_module(f"storjfs.cli.{cmd_name}"), cmd_name)
         return command
 
     def invoke(self, ctx: click.Context) -> object:

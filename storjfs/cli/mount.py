@@ -6,12 +6,14 @@ from typing import Any
 
 import click
 
-from storjfs.cli import config, gcs, grants, launch, preflight, units
-from storjfs.cli.failure import Failure
-from storjfs.cli.location import Location
-from storjfs.cli.mount_table import locate
+from storjfs.cli import launch, preflight
 from storjfs.cli.options import place_options
-from storjfs.cli.plan import MountPlan
+from storjfs.daemon.mount_table import locate
+from storjfs.daemon.plan import MountPlan
+from storjfs.daemon.remotes import gcs
+from storjfs.messages.failure import Failure
+from storjfs.settings import config, grants, units
+from storjfs.settings.location import Location
 
 
 class _WithConfig(click.Command):

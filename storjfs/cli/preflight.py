@@ -5,10 +5,10 @@ import re
 import stat
 from pathlib import Path
 
-from storjfs.cli import mount_table
-from storjfs.cli.control import daemon_of
 from storjfs.cli.display import note
-from storjfs.cli.failure import Failure
+from storjfs.daemon import mount_table
+from storjfs.daemon.control.client import daemon_of
+from storjfs.messages.failure import Failure
 
 FUSE_DEVICE = "/dev/fuse"
 
@@ -67,9 +67,3 @@ def claim_mountpoint(path: str) -> str:
         if next(entries, None):
             raise Failure(f"{mountpoint} is not empty, and a mount would hide its files; use an empty folder")
     return mountpoint
-
-
-def check_outside(mountpoint: str, path: str | Path, what: str) -> None:
-    """A daemon that waits for its own mount can hang for good, even after kill -9."""
-    if mount_table.is_inside(path, mountpoint):
-        raise Failure(f"{what} {path} lies inside the mount {mountpoint}; it must be outside")

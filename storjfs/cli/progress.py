@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from storjfs.cli.control import Message
 from storjfs.cli.display import note
+from storjfs.daemon.control.protocol import Message
 
 LINE_SECONDS = 5
 

@@ -7,13 +7,14 @@ import click
 import platformdirs
 from click.core import ParameterSource
 
-from storjfs.cli import gcs, grants
 from storjfs.cli.display import say
-from storjfs.cli.failure import Failure
-from storjfs.cli.folders import mount_name, write_private
-from storjfs.cli.location import Location
 from storjfs.cli.mount import mount
-from storjfs.cli.mount_table import locate
+from storjfs.daemon.mount_table import locate
+from storjfs.daemon.remotes import gcs
+from storjfs.messages.failure import Failure
+from storjfs.settings import grants
+from storjfs.settings.folders import mount_name, write_private
+from storjfs.settings.location import Location
 
 _INHERITED = ("XDG_CONFIG_HOME", "XDG_DATA_HOME", "XDG_STATE_HOME", "UPLINK_CONFIG_DIR")
 

@@ -9,11 +9,12 @@ from contextlib import suppress
 
 import click
 
-from storjfs.cli.control import Message, connect
-from storjfs.cli.display import counted, duration, printable, size
-from storjfs.cli.failure import Failure
-from storjfs.cli.mount_table import read_mounts
 from storjfs.cli.options import ANY_PATH
+from storjfs.daemon.control.client import connect
+from storjfs.daemon.control.protocol import Message
+from storjfs.daemon.mount_table import read_mounts
+from storjfs.messages.failure import Failure
+from storjfs.messages.wording import counted, duration, printable, size
 
 WATCH_SECONDS = 1
 MAX_NOTICES_SHOWN = 10

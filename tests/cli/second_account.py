@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 import storjfs
-from storjfs.cli.mount_table import read_mounts
+from storjfs.daemon.mount_table import read_mounts
 
 NAME, UID = "storjfs-test", 54321
 

@@ -13,7 +13,7 @@ import sys
 import pytest
 
 from storjfs.cli import fstab
-from storjfs.cli.failure import Failure
+from storjfs.messages.failure import Failure
 from tests.cli import second_account
 from tests.cli.second_account import NAME, UID
 from tests.cli.user import SECONDS, STORJFS, needs_root, sole_error

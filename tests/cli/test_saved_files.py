@@ -5,9 +5,9 @@ import textwrap
 
 import pytest
 
-from storjfs.cli import config, grants
 from storjfs.cli.access import read_passphrase
-from storjfs.cli.failure import Failure
+from storjfs.messages.failure import Failure
+from storjfs.settings import config, grants
 
 SAVED_AS = {
     "plain": lambda text: text.encode(),

@@ -14,9 +14,11 @@ from pathlib import Path
 import pytest
 import trio
 
-from storjfs.cli import control, logs, meter, status
-from storjfs.cli.control_server import MAX_REQUEST_SIZE
-from storjfs.cli.mount_table import read_mounts
+from storjfs.cli import status
+from storjfs.daemon import logs, meter
+from storjfs.daemon.control import protocol
+from storjfs.daemon.control.server import MAX_REQUEST_SIZE
+from storjfs.daemon.mount_table import read_mounts
 from storjfs.fs.volume import Status
 from storjfs.remote.base import Traffic
 from tests.cli.user import CHECKOUT, SECONDS, needs_root
@@ -112,7 +114,7 @@ def test_metrics_are_served_on_loopback_and_hold_no_names(user, bucket):
 
 
 def socket_of(folder: Path) -> str:
-    (name,) = (name for name in control.listening() if name.mountpoint_digest == control.digest(folder))
+    (name,) = (name for name in protocol.listening() if name.mountpoint_digest == protocol.digest(folder))
     return name.address
 
 

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from storjfs.cli import units
-from storjfs.cli.display import printable
+from storjfs.messages.wording import printable
+from storjfs.settings import units
 
 NOON = 1772366400 * 10**9  # 2026-03-01 12:00 UTC
 HOUR = 3600 * 10**9

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from storjfs.cli.mount_table import read_mounts
+from storjfs.daemon.mount_table import read_mounts
 
 BIN = Path(sys.executable).parent
 CHECKOUT = Path(__file__).parents[2]

@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from storjfs.cli.failure import Failure
-from storjfs.cli.gcs import wrapping_key
+from storjfs.daemon.remotes.gcs import wrapping_key
+from storjfs.messages.failure import Failure
 from tests.gcs.strict_server import refuse
 
 MAIN = "from storjfs.cli.main import main; main()"

@@ -15,8 +15,8 @@ import click
 import pytest
 import trio
 
-from storjfs.cli.embedded import embedded_store
 from storjfs.crypto.grant import Grant
+from storjfs.daemon.remotes.embedded import embedded_store
 from storjfs.wire.address import Address, UnixPath
 from storjfs.wire.channel import METAINFO, call, open_channel
 from storjfs.wire.errors import TransportError
@@ -26,7 +26,7 @@ from tests.support.network import REPOSITORY
 
 USER = """
 import sys
-from storjfs.cli.embedded import embedded_store
+from storjfs.daemon.remotes.embedded import embedded_store
 with embedded_store(sys.argv[1]):
     print("in", flush=True)
     sys.stdin.read()

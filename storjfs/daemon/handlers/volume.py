@@ -1,19 +1,18 @@
-"""What commands can ask of the daemon. Paths are relative to the mount."""
+"""Requests about the state, the pending changes and the cache. Paths are relative to the mount."""
 
 import os
 from pathlib import Path
 
-from storjfs.cli.control import Message, path_bytes, path_text
-from storjfs.cli.control_server import Handler, Reply
-from storjfs.cli.display import counted, size
-from storjfs.cli.failure import Failure
-from storjfs.cli.meter import workload
-from storjfs.cli.mount_table import is_inside
-from storjfs.cli.preflight import check_outside
-from storjfs.cli.session import Session, listed
+from storjfs.daemon.control.protocol import Message, path_bytes, path_text
+from storjfs.daemon.control.server import Handler, Reply
+from storjfs.daemon.meter import workload
+from storjfs.daemon.mount_table import check_outside, is_inside
+from storjfs.daemon.session import Session, listed
+from storjfs.messages.failure import Failure
+from storjfs.messages.wording import counted, size
 
 
-class Requests:
+class VolumeRequests:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._volume = session.volume

@@ -11,12 +11,12 @@ from typing import Any
 
 import platformdirs
 
-from storjfs.cli.config import check_version
-from storjfs.cli.failure import Failure
-from storjfs.cli.folders import config_folder, write_private
-from storjfs.cli.textfile import bare_token, read_text
 from storjfs.crypto.errors import CryptoError
 from storjfs.crypto.grant import Grant
+from storjfs.messages.failure import Failure
+from storjfs.settings.config import check_version
+from storjfs.settings.folders import config_folder, write_private
+from storjfs.settings.textfile import bare_token, read_text
 
 FORMAT_VERSION = 1
 ENVIRONMENT_VARIABLE = "STORJFS_ACCESS"

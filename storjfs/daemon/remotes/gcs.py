@@ -8,17 +8,17 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from storjfs.cli.config import check_version
-from storjfs.cli.control import path_bytes
-from storjfs.cli.failure import Failure
-from storjfs.cli.folders import config_folder, write_private
-from storjfs.cli.location import Location
-from storjfs.cli.plan import MountPlan
-from storjfs.cli.textfile import read_text
-from storjfs.cli.units import format_time
+from storjfs.daemon.control.protocol import path_bytes
+from storjfs.daemon.plan import MountPlan
+from storjfs.messages.failure import Failure
 from storjfs.remote.base import Remote
 from storjfs.remote.errors import BucketNotFound, PermissionDenied, RemoteError, Throttled, Unavailable
 from storjfs.remote.history import AsOf
+from storjfs.settings.config import check_version
+from storjfs.settings.folders import config_folder, write_private
+from storjfs.settings.location import Location
+from storjfs.settings.textfile import read_text
+from storjfs.settings.units import format_time
 
 if TYPE_CHECKING:
     from storjfs.remote.gcs import GcsRemote

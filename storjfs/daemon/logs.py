@@ -6,7 +6,7 @@ import os
 from io import TextIOWrapper
 from pathlib import Path
 
-from storjfs.cli.display import printable
+from storjfs.messages.wording import printable
 
 MAX_SIZE = 4 << 20  # and one older file of that size
 

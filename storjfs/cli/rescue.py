@@ -1,42 +1,14 @@
-"""`storjfs refresh`, `pin`, `unpin` and `rescue`."""
+"""`storjfs rescue`."""
 
 import click
 
-from storjfs.cli import progress
-from storjfs.cli.control import Message, connect
-from storjfs.cli.display import counted, say, size
-from storjfs.cli.failure import Failure
-from storjfs.cli.mount_table import locate
+from storjfs.cli.display import say
 from storjfs.cli.options import ANY_PATH
-
-
-@click.command()
-@click.argument("path", type=ANY_PATH)
-def refresh(path: str) -> None:
-    """Show changes made elsewhere at once."""
-    daemon, inside = connect(path)
-    with daemon:
-        daemon.call("refresh", path=inside)
-
-
-@click.command()
-@click.argument("path", type=ANY_PATH)
-def pin(path: str) -> None:
-    """Keep a file or folder cached, for use offline."""
-    daemon, inside = connect(path)
-    with daemon, progress.showing("Fetching") as report:
-        outcome = daemon.call("pin", path=inside, on_progress=report)
-    say(f"Pinned {path}. All pins: {outcome['text']}.")
-
-
-@click.command()
-@click.argument("path", type=ANY_PATH)
-def unpin(path: str) -> None:
-    """Let the cache drop a pinned file or folder."""
-    daemon, inside = connect(path)
-    with daemon:
-        daemon.call("unpin", path=inside)
-    say(f"Unpinned {path}.")
+from storjfs.daemon.control.client import connect
+from storjfs.daemon.control.protocol import Message
+from storjfs.daemon.mount_table import locate
+from storjfs.messages.failure import Failure
+from storjfs.messages.wording import counted, size
 
 
 @click.command()

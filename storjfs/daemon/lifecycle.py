@@ -14,19 +14,21 @@ from pathlib import Path
 
 import trio
 
-from storjfs.cli import control, logs, mount_table, places
-from storjfs.cli.bucket_requests import BucketRequests
-from storjfs.cli.control_server import ControlServer
-from storjfs.cli.display import counted, size
-from storjfs.cli.failure import Failure, as_failure
-from storjfs.cli.folders import log_file, mount_name, states_folder
-from storjfs.cli.plan import MountPlan
-from storjfs.cli.preflight import check_outside
-from storjfs.cli.requests import Requests
-from storjfs.cli.session import Session
+from storjfs.daemon import logs, mount_table
+from storjfs.daemon.control import protocol
+from storjfs.daemon.control.server import ControlServer
+from storjfs.daemon.handlers.bucket import BucketRequests
+from storjfs.daemon.handlers.volume import VolumeRequests
+from storjfs.daemon.mount_table import check_outside
+from storjfs.daemon.plan import MountPlan
+from storjfs.daemon.remotes.opening import Place, open_place
+from storjfs.daemon.session import Session
 from storjfs.fs import kernel
 from storjfs.fs.volume import MIN_CACHE_SIZE, Settings, Volume, open_volume
+from storjfs.messages.failure import Failure, as_failure
+from storjfs.messages.wording import counted, size
 from storjfs.remote.errors import BucketNotFound, RemoteError
+from storjfs.settings.folders import log_file, mount_name, states_folder
 from storjfs.writeback.state import StateError, default_name
 
 log = logging.getLogger(__name__)
@@ -76,7 +78,7 @@ def _raise_descriptor_limit() -> None:
 
 async def _live(plan: MountPlan, note: Tell, ready: Tell) -> int:
     async with AsyncExitStack() as stack:
-        place = await stack.enter_async_context(places.open_place(plan))
+        place = await stack.enter_async_context(open_place(plan))
         volume = await _open_volume(stack, plan, place, note)
         try:
             problem = await _probe(volume, place)
@@ -84,7 +86,7 @@ async def _live(plan: MountPlan, note: Tell, ready: Tell) -> int:
             raise place.explain(error) from None
         session = Session(plan, place, volume)
         if plan.metrics:
-            from storjfs.cli import metrics
+            from storjfs.daemon import metrics
 
             stack.enter_context(metrics.serving(plan.metrics, session))
         warnings = [*place.notes, *_warnings(session, problem)]
@@ -100,7 +102,7 @@ async def _live(plan: MountPlan, note: Tell, ready: Tell) -> int:
     return os.EX_TEMPFAIL if session.unsent else os.EX_OK
 
 
-async def _open_volume(stack: AsyncExitStack, plan: MountPlan, place: places.Place, note: Tell) -> Volume:
+async def _open_volume(stack: AsyncExitStack, plan: MountPlan, place: Place, note: Tell) -> Volume:
     state_dir = mount_table.locate(plan.state_dir or _default_state_dir(stack, plan, place))[0]
     check_outside(plan.mountpoint, state_dir, "the state folder")
     settings = Settings(
@@ -128,7 +130,7 @@ async def _open_volume(stack: AsyncExitStack, plan: MountPlan, place: places.Pla
         raise Failure(str(error)) from None
 
 
-def _default_state_dir(stack: AsyncExitStack, plan: MountPlan, place: places.Place) -> Path:
+def _default_state_dir(stack: AsyncExitStack, plan: MountPlan, place: Place) -> Path:
     if plan.at is None:
         return states_folder() / default_name(place.remote)
     # A view of the past has nothing pending, and "2h ago" never names the same time twice.
@@ -138,7 +140,7 @@ def _default_state_dir(stack: AsyncExitStack, plan: MountPlan, place: places.Pla
     return scratch
 
 
-async def _probe(volume: Volume, place: places.Place) -> RemoteError | None:
+async def _probe(volume: Volume, place: Place) -> RemoteError | None:
     """Create the bucket only once it proves missing, or --create would hold up an offline mount."""
     if place.may_create:
         with suppress(BucketNotFound):
@@ -150,11 +152,11 @@ async def _probe(volume: Volume, place: places.Place) -> RemoteError | None:
 
 def _is_draining(state_dir: str) -> bool:
     """Whether a daemon holds this state folder though its mount is gone."""
-    mounted = {(mount.device, control.digest(path)) for path, mount in mount_table.read_mounts().items()}
+    mounted = {(mount.device, protocol.digest(path)) for path, mount in mount_table.read_mounts().items()}
     return any(
-        name.state_digest == control.digest(state_dir)
+        name.state_digest == protocol.digest(state_dir)
         and (name.device, name.mountpoint_digest) not in mounted
-        for name in control.listening()
+        for name in protocol.listening()
     )
 
 
@@ -177,7 +179,7 @@ def _warnings(session: Session, problem: RemoteError | None) -> Iterator[str]:
 
 async def _serve(session: Session, mounted: Callable[[], None]) -> None:
     plan = session.plan
-    handlers = Requests(session).handlers() | BucketRequests(session).handlers()
+    handlers = VolumeRequests(session).handlers() | BucketRequests(session).handlers()
     server = ControlServer(handlers, lambda: {"mountpoint": plan.mountpoint, "mounted": session.mounted})
     async with trio.open_nursery() as nursery:
         await nursery.start(_obey_signals, session)
@@ -185,8 +187,8 @@ async def _serve(session: Session, mounted: Callable[[], None]) -> None:
         with _refusal_explained(plan.mountpoint):
             await nursery.start(_hold_mount, session)
         device = mount_table.read_mounts()[plan.mountpoint].device
-        digests = control.digest(plan.mountpoint), control.digest(session.volume.settings.state_dir)
-        await nursery.start(server.serve, control.SocketName(device, *digests, os.urandom(8).hex()))
+        digests = protocol.digest(plan.mountpoint), protocol.digest(session.volume.settings.state_dir)
+        await nursery.start(server.serve, protocol.SocketName(device, *digests, os.urandom(8).hex()))
         mounted()
         await session.drained.wait()
         with trio.move_on_after(FAREWELL_SECONDS):

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from storjfs.cli.failure import Failure
+from storjfs.messages.failure import Failure
 
 FILESYSTEM_TYPE = "fuse.storjfs"
 _MAX_SYMLINKS = 40
@@ -73,6 +73,12 @@ def _holder(mounts: dict[str, MountEntry], path: str) -> MountEntry | None:
 
 def is_inside(path: str | Path, folder: str | Path) -> bool:
     return Path(locate(path)[0]).is_relative_to(locate(folder)[0])
+
+
+def check_outside(mountpoint: str, path: str | Path, what: str) -> None:
+    """A daemon that waits for its own mount can hang for good, even after kill -9."""
+    if is_inside(path, mountpoint):
+        raise Failure(f"{what} {path} lies inside the mount {mountpoint}; it must be outside")
 
 
 def is_dead(mount: MountEntry) -> bool:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import trio
 
-from storjfs.cli.control import Message, path_text
-from storjfs.cli.display import size
-from storjfs.cli.failure import Failure
+from storjfs.daemon.control.protocol import Message, path_text
+from storjfs.messages.failure import Failure
+from storjfs.messages.wording import size
 from storjfs.remote.base import ObjectInfo, Remote, Version
 from storjfs.remote.errors import DestinationChanged, ObjectNotFound, RemoteError
 

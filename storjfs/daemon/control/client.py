@@ -1,70 +1,27 @@
-"""The control socket, and the commands' side of it.
+"""The commands' side of the control socket."""
 
-A daemon listens on an abstract Unix socket, which leaves no file behind and is found whatever the
-environment. Such a socket has no permissions, so both ends check the other's user ID, and its name ends in
-random digits so that nobody can take it first.
-
-Messages are lines of JSON. The daemon greets; then each request gets any number of `progress` and `item`
-messages, and one `result` or `error`.
-"""
-
-import hashlib
 import json
 import os
-import re
 import socket
-import struct
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-from storjfs.cli.failure import Failure
-from storjfs.cli.mount_table import MountEntry, is_dead, locate
+from storjfs.daemon.control.protocol import (
+    PROTOCOL_VERSION,
+    Message,
+    SocketName,
+    digest,
+    encode,
+    listening,
+    peer_of,
+)
+from storjfs.daemon.mount_table import MountEntry, is_dead, locate
+from storjfs.messages.failure import Failure
 
-PROTOCOL_VERSION = 1
 MAX_MESSAGE_SIZE = 16 << 20
 SILENCE_SECONDS = 30  # a working daemon reports progress far more often
-
-Message = dict[str, Any]
-
-
-class SocketName(NamedTuple):
-    device: str
-    mountpoint_digest: str
-    state_digest: str
-    nonce: str
-
-    @property
-    def address(self) -> str:
-        return "\0storjfs/" + "/".join(self)
-
-
-def digest(path: str | Path) -> str:
-    return hashlib.sha256(os.fsencode(path)).hexdigest()[:16]
-
-
-def listening() -> list[SocketName]:
-    names = re.findall(rb" @storjfs/([0-9:]+)/(\w+)/(\w+)/(\w+)\n", Path("/proc/net/unix").read_bytes())
-    return [SocketName(*(part.decode() for part in name)) for name in dict.fromkeys(names)]
-
-
-def peer_of(credentials: bytes) -> tuple[int, int]:
-    """The process and user IDs in the answer to SO_PEERCRED."""
-    pid, uid, _ = struct.unpack("iII", credentials)
-    return pid, uid
-
-
-def encode(message: Message) -> bytes:
-    return json.dumps(message).encode() + b"\n"
-
-
-def path_text(path: bytes) -> str:
-    return path.decode("utf-8", "surrogateescape")
-
-
-def path_bytes(text: str) -> bytes:
-    return text.encode("utf-8", "surrogateescape")
 
 
 class Daemon:

@@ -4,7 +4,7 @@ import codecs
 import sys
 from pathlib import Path
 
-from storjfs.cli.failure import Failure
+from storjfs.messages.failure import Failure
 
 MAX_SIZE = 1 << 20
 

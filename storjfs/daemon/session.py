@@ -8,14 +8,14 @@ from pathlib import Path
 
 import trio
 
-from storjfs.cli.control import Message, path_text
-from storjfs.cli.display import counted
-from storjfs.cli.failure import Failure
-from storjfs.cli.folders import log_file
-from storjfs.cli.meter import Meter
-from storjfs.cli.places import Place
-from storjfs.cli.plan import MountPlan
+from storjfs.daemon.control.protocol import Message, path_text
+from storjfs.daemon.meter import Meter
+from storjfs.daemon.plan import MountPlan
+from storjfs.daemon.remotes.opening import Place
 from storjfs.fs.volume import Notice, Volume
+from storjfs.messages.failure import Failure
+from storjfs.messages.wording import counted
+from storjfs.settings.folders import log_file
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from prometheus_client import CollectorRegistry, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from storjfs.cli.failure import Failure
-from storjfs.cli.session import Session
+from storjfs.daemon.session import Session
+from storjfs.messages.failure import Failure
 from storjfs.wire.address import AddressError, HostPort
 
 log = logging.getLogger(__name__)

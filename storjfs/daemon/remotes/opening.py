@@ -1,23 +1,23 @@
-"""Opening the remote that a mount names. Only this module knows which kinds there are."""
+"""From a location to an open remote. Only this module knows which kinds there are."""
 
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Protocol
 
-from storjfs.cli import gcs
-from storjfs.cli.control import path_bytes
-from storjfs.cli.failure import Failure
-from storjfs.cli.folders import embedded_store_folder
-from storjfs.cli.location import Location
-from storjfs.cli.plan import MountPlan
-from storjfs.cli.preflight import check_outside
-from storjfs.cli.units import format_time
 from storjfs.crypto.errors import CryptoError
 from storjfs.crypto.grant import Grant, Permission
+from storjfs.daemon.control.protocol import path_bytes
+from storjfs.daemon.mount_table import check_outside
+from storjfs.daemon.plan import MountPlan
+from storjfs.daemon.remotes import gcs
+from storjfs.messages.failure import Failure
 from storjfs.remote.base import Remote
 from storjfs.remote.errors import BucketNotFound, PermissionDenied, RemoteError, Unavailable
 from storjfs.remote.history import AsOf
 from storjfs.remote.storj import Options, Project, Versioning, open_project
+from storjfs.settings.folders import embedded_store_folder
+from storjfs.settings.location import Location
+from storjfs.settings.units import format_time
 
 
 class Place(Protocol):
@@ -63,7 +63,7 @@ def _grant_or_embedded(grant: Grant | str | None) -> Iterator[Grant | str]:
     if grant is not None:
         yield grant
         return
-    from storjfs.cli.embedded import embedded_store
+    from storjfs.daemon.remotes.embedded import embedded_store
 
     with embedded_store(embedded_store_folder()) as embedded_grant:
         yield embedded_grant

@@ -4,10 +4,10 @@ import tomllib
 from collections.abc import Callable
 from pathlib import Path
 
-from storjfs.cli import units
-from storjfs.cli.failure import Failure
-from storjfs.cli.folders import config_folder
-from storjfs.cli.textfile import read_text
+from storjfs.messages.failure import Failure
+from storjfs.settings import units
+from storjfs.settings.folders import config_folder
+from storjfs.settings.textfile import read_text
 
 FORMAT_VERSION = 1
 

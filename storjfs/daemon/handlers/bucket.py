@@ -5,15 +5,15 @@ from contextlib import aclosing
 
 import trio
 
-from storjfs.cli.control import Message, path_bytes, path_text
-from storjfs.cli.control_server import Handler, Reply
-from storjfs.cli.copying import Copier, Copy, history, is_folder, objects_at, plan_copies
-from storjfs.cli.failure import Failure
-from storjfs.cli.session import Session
-from storjfs.cli.units import format_time
+from storjfs.daemon.control.protocol import Message, path_bytes, path_text
+from storjfs.daemon.control.server import Handler, Reply
+from storjfs.daemon.handlers.copying import Copier, Copy, history, is_folder, objects_at, plan_copies
+from storjfs.daemon.session import Session
 from storjfs.fs import names
+from storjfs.messages.failure import Failure
 from storjfs.remote.base import ObjectInfo
 from storjfs.remote.history import AsOf
+from storjfs.settings.units import format_time
 
 REFRESH_SECONDS = 10
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Self
 
-from storjfs.cli.failure import Failure
+from storjfs.messages.failure import Failure
 
 SCHEMES = ("sj", "gs")
 

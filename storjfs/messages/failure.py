@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import click
 
-from storjfs.cli.display import printable
+from storjfs.messages.wording import printable
 from storjfs.remote.errors import RemoteError
 
 

@@ -1,4 +1,4 @@
-"""The daemon's side of the control socket. `control` describes the protocol."""
+"""The daemon's side of the control socket."""
 
 import json
 import logging
@@ -10,8 +10,8 @@ from typing import Any
 
 import trio
 
-from storjfs.cli.control import PROTOCOL_VERSION, Message, SocketName, encode, peer_of
-from storjfs.cli.failure import Failure, as_failure
+from storjfs.daemon.control.protocol import PROTOCOL_VERSION, Message, SocketName, encode, peer_of
+from storjfs.messages.failure import Failure, as_failure
 
 log = logging.getLogger(__name__)
 

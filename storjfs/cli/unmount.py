@@ -1,0 +1,72 @@
+"""`storjfs unmount`."""
+
+import os
+import select
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import click
+
+from storjfs.cli import progress
+from storjfs.cli.display import say
+from storjfs.cli.drain import drain, show_reasons
+from storjfs.cli.options import ANY_PATH
+from storjfs.daemon import mount_table
+from storjfs.daemon.control.client import connect, daemon_of
+from storjfs.messages.failure import Failure
+from storjfs.messages.wording import counted
+
+EXIT_SECONDS = 60
+
+
+@click.command()
+@click.argument("path", metavar="DIR", type=ANY_PATH)
+def unmount(path: str) -> None:
+    """Send every change, then unmount.
+
+    What cannot be sent now stays in the state folder for the next mount, and the exit status is 1.
+    """
+    absolute, mount = mount_table.locate(path)
+    os.chdir("/")  # or this very process could keep the mount busy
+    if mount and _clear_if_dead(mount):
+        raise Failure(
+            f"cleared {mount.mountpoint}, whose daemon had died; mount it again to send what was pending"
+        )
+    daemon, _ = connect(absolute, or_draining=True)
+    with _awaiting_exit(daemon.pid), daemon:
+        first = drain(daemon)
+        if mount:
+            mount_table.detach(mount.mountpoint)
+        with progress.showing("Sending") as report:
+            last = daemon.call("stop", drain=first["online"] or not first["unsent"], on_progress=report)
+    if last["unsent"]:
+        show_reasons(last["reasons"] or first["reasons"])
+        raise Failure(
+            f"unmounted with {counted(last['unsent'], 'change')} pending, safe in the state folder; "
+            "the next mount sends what it can"
+        )
+    say(f"Unmounted {daemon.mountpoint}. Everything is in the bucket.")
+
+
+def _clear_if_dead(mount: mount_table.MountEntry) -> bool:
+    if daemon := daemon_of(mount):
+        daemon.close()
+    if daemon or not mount_table.is_dead(mount):
+        return False
+    mount_table.detach(mount.mountpoint, lazy=True)
+    return True
+
+
+@contextmanager
+def _awaiting_exit(pid: int) -> Iterator[None]:
+    try:
+        process = os.pidfd_open(pid)
+    except OSError:  # an old kernel, or another PID namespace; the next mount waits for the daemon anyway
+        yield
+        return
+    try:
+        yield
+        if not select.select([process], [], [], EXIT_SECONDS)[0]:
+            raise Failure(f"unmounted, but the daemon (pid {pid}) has not exited; see its log")
+    finally:
+        os.close(process)

@@ -1,0 +1,1 @@
+"""The process behind a mount, and the way to reach it."""

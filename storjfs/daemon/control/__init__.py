@@ -1,0 +1,1 @@
+"""The socket on which commands talk to a daemon."""

@@ -1,0 +1,1 @@
+"""Opening the remote that a mount names."""

@@ -1,0 +1,1 @@
+"""What is said to the user: failures, and the wording of names, sizes and counts."""
