@@ -3,6 +3,12 @@
 state-1.tar.gz was left by kill -9 over the bucket below, after: writing `new`, patching `edited`, renaming
 `old` to `renamed`, deleting `deleted`, making `empty` with mode 700, pinning `kept`, closing `large` with one
 of its two segments sent, and writing `unfinished` without closing it.
+
+state-1-renames.tar.gz was left the same way, after: renaming the folder `half`, with two of its five moves
+done and the reply to a third lost; closing `large` with one of its three segments sent; swapping `left` and
+`right`; removing `tree`; writing `new` and `half-moved/new`; patching `edited` before and after an fsync;
+renaming an open `db.tmp` over `db`; and renaming the folder `waiting`, of which no move had begun, and
+writing into it.
 """
 
 import shutil
@@ -36,3 +42,36 @@ def test_format_1(new_fs, remote, tmp_path):
     assert (fs.mode("empty") & 0o777, fs.status().pins.paths) == (0o700, [b"kept"])
     fs.run(fs.volume.rescue, tmp_path / "rescued")
     assert tree_of(tmp_path / "rescued") == {"unfinished": b"never closed"}
+
+
+def test_format_1_with_renames_under_way(new_fs, remote, tmp_path):
+    half, waiting = ["a", "b", "c", "sub/d", "sub/e"], ["a", "sub/b"]
+    keys = [*(f"half/{name}" for name in half), *(f"waiting/{name}" for name in waiting)]
+    for key in map(str.encode, [*keys, "left", "right", "tree/a", "tree/sub/b", "db", "edited"]):
+        remote.store(key, b"stored " + key)
+    for name in (b"a", b"b", b"sub/d"):
+        info, data = remote.objects.pop(b"half/" + name)
+        remote.objects[b"half-moved/" + name] = replace(info, key=b"half-moved/" + name), data
+    remote.traits = replace(remote.traits, segment_size=4096)
+    remote.uploads["upload 14"] = (b"large", {}, {0: b"L" * 4096})
+    shutil.unpack_archive(Path(__file__).with_name("state-1-renames.tar.gz"), tmp_path / "state-0")
+    expected = {
+        **{f"half-moved/{name}": f"stored half/{name}" for name in half},
+        **{f"not-begun/{name}": f"stored waiting/{name}" for name in waiting},
+        "half-moved/new": "new in a moving folder",
+        "not-begun/new": "new in a waiting folder",
+        "large": "L" * 4096 + "M" * 5000,
+        "left": "stored right",
+        "right": "stored left",
+        "new": "new content",
+        "edited": "EDITED edited",
+        "db": "stored db",
+    }
+    fs = new_fs()
+    assert sorted(fs.listdir()) == sorted({name.partition("/")[0] for name in expected})
+    assert fs.sync() == []
+    assert {key.decode(): data.decode() for key, data in remote.contents().items()} == expected
+    assert {name: fs.read(name).decode() for name in expected} == expected
+    assert (remote.traffic.by_call["put_segment"], remote.uploads, fs.status().conflicts) == (2, {}, [])
+    fs.run(fs.volume.rescue, tmp_path / "rescued")
+    assert tree_of(tmp_path / "rescued") == {"db": b"never closed", "edited": b"EDITED unsaved"}
