@@ -31,13 +31,17 @@ def drain_or_warn(daemon: Daemon) -> None:
 def drain(daemon: Daemon, *, open_files: bool = False) -> Message:
     """Only `storjfs sync` asks for files that are still being written: they may be half done."""
     if open_files and daemon.mounted:
-        paths: list[str] = []
-        daemon.call("being_written", on_item=paths.append)
-        for path in paths:
-            _collect_dirty_pages(os.path.join(os.fsencode(daemon.mountpoint), path_bytes(path)))
+        for path in paths_being_written(daemon):
+            _collect_dirty_pages(os.path.join(os.fsencode(daemon.mountpoint), path))
     with progress.showing("Sending") as report:
         outcome: Message = daemon.call("sync", open_files=open_files and daemon.mounted, on_progress=report)
     return outcome
+
+
+def paths_being_written(daemon: Daemon) -> list[bytes]:
+    paths: list[str] = []
+    daemon.call("being_written", on_item=paths.append)
+    return [path_bytes(path) for path in paths]
 
 
 def _collect_dirty_pages(path: bytes) -> None:

@@ -77,6 +77,7 @@ def _plan(
         location=str(place),
         mountpoint=preflight.claim_mountpoint(mountpoint),
         grant=grant.serialize() if grant else None,
+        grant_name=grants.lasting_name(access) if grant else None,
         state_dir=locate(os.path.expanduser(state_dir))[0] if state_dir else None,
         read_only=read_only or as_given["at"] is not None,
         **as_given,

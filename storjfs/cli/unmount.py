@@ -9,10 +9,11 @@ import click
 
 from storjfs.cli import progress
 from storjfs.cli.display import say
-from storjfs.cli.drain import drain, show_reasons
+from storjfs.cli.drain import drain, paths_being_written, show_reasons
 from storjfs.cli.options import ANY_PATH
 from storjfs.daemon import mount_table
 from storjfs.daemon.control.client import connect, daemon_of
+from storjfs.daemon.dirty_pages import hand_over
 from storjfs.messages.failure import Failure
 from storjfs.messages.wording import counted
 
@@ -34,6 +35,8 @@ def unmount(path: str) -> None:
         )
     daemon, _ = connect(absolute, or_draining=True)
     with _awaiting_exit(daemon.pid), daemon:
+        if mount:  # a copy of the mount in some container may have open files, and the daemon cannot reach it
+            hand_over(os.fsencode(mount.mountpoint), paths_being_written(daemon))
         first = drain(daemon)
         if mount:
             mount_table.detach(mount.mountpoint)

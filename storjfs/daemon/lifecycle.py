@@ -5,16 +5,16 @@ import logging
 import os
 import resource
 import shutil
-import signal
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
 from pathlib import Path
 
 import trio
 
-from storjfs.daemon import logs, mount_table
+from storjfs.daemon import logs, mount_table, stopping
 from storjfs.daemon.control import protocol
 from storjfs.daemon.control.server import ControlServer
 from storjfs.daemon.handlers.bucket import BucketRequests
@@ -28,7 +28,9 @@ from storjfs.fs.volume import MIN_CACHE_SIZE, Settings, Volume, open_volume
 from storjfs.messages.failure import Failure, as_failure
 from storjfs.messages.wording import counted, size
 from storjfs.remote.errors import BucketNotFound, RemoteError
-from storjfs.settings.folders import log_file, mount_name, states_folder
+from storjfs.settings import mount_notes
+from storjfs.settings.folders import embedded_store_folder, log_file, mount_name, states_folder
+from storjfs.settings.location import Location
 from storjfs.writeback.state import StateError, default_name
 
 log = logging.getLogger(__name__)
@@ -46,6 +48,8 @@ def run(plan: MountPlan, note: Tell, ready: Tell) -> int:
         raise Failure(f"--cache-size is {size(plan.cache_size)}, and must be at least {size(MIN_CACHE_SIZE)}")
     log_path = log_file(plan.mountpoint)
     check_outside(plan.mountpoint, log_path, "the log")
+    if plan.grant is None and Location.parse(plan.location).scheme == "sj":
+        check_outside(plan.mountpoint, embedded_store_folder(), "the embedded store")
     if plan.state_dir and mount_table.is_inside(log_path, plan.state_dir):
         raise Failure(f"the state folder would hold the log {log_path}; give --state-dir a folder of its own")
     logs.log_to_file(log_path)
@@ -98,8 +102,32 @@ async def _live(plan: MountPlan, note: Tell, ready: Tell) -> int:
             log.info("%s", line)
             ready(line)
 
+        _leave_note(session, drained=False)
         await _serve(session, mounted)
+        if not (session.unsent or volume.status().rescuable):
+            _leave_note(session, drained=True)
     return os.EX_TEMPFAIL if session.unsent else os.EX_OK
+
+
+def _leave_note(session: Session, *, drained: bool) -> None:
+    plan = session.plan
+    if plan.at is not None:
+        return
+    note = mount_notes.MountNote(
+        location=plan.location,
+        mountpoint=plan.mountpoint,
+        state_dir=str(session.volume.settings.state_dir),
+        local=plan.grant is None,
+        access=plan.grant_name,
+        segment_size=plan.segment_size,
+        gcs_parts_bucket=plan.gcs_parts_bucket,
+        mounted_ns=time.time_ns(),
+        drained=drained,
+    )
+    try:
+        mount_notes.save(note)
+    except OSError as error:  # a mount may be just what a full disk needs
+        log.warning("cannot leave a note for `storjfs rescue`: %s", error.strerror)
 
 
 async def _open_volume(stack: AsyncExitStack, plan: MountPlan, place: Place, note: Tell) -> Volume:
@@ -182,15 +210,19 @@ async def _serve(session: Session, mounted: Callable[[], None]) -> None:
     handlers = VolumeRequests(session).handlers() | BucketRequests(session).handlers()
     server = ControlServer(handlers, lambda: {"mountpoint": plan.mountpoint, "mounted": session.mounted})
     async with trio.open_nursery() as nursery:
-        await nursery.start(_obey_signals, session)
+        await nursery.start(stopping.obey_signals, session)
+        nursery.start_soon(stopping.detach_when_asked, session)
         nursery.start_soon(session.meter.run)
         with _refusal_explained(plan.mountpoint):
             await nursery.start(_hold_mount, session)
-        device = mount_table.read_mounts()[plan.mountpoint].device
+        session.device = mount_table.read_mounts()[plan.mountpoint].device
         digests = protocol.digest(plan.mountpoint), protocol.digest(session.volume.settings.state_dir)
-        await nursery.start(server.serve, protocol.SocketName(device, *digests, os.urandom(8).hex()))
+        await nursery.start(server.serve, protocol.SocketName(session.device, *digests, os.urandom(8).hex()))
         mounted()
         await session.drained.wait()
+        with session.farewell_scope:
+            await session.rescuing.acquire()
+            session.rescuing.release()
         with trio.move_on_after(FAREWELL_SECONDS):
             await server.wait_idle()
         nursery.cancel_scope.cancel()
@@ -210,18 +242,6 @@ async def _hold_mount(session: Session, task_status: trio.TaskStatus[None]) -> N
         )
     log.info("Unmounted %s.", plan.mountpoint)
     await session.drain_for_good()
-
-
-async def _obey_signals(session: Session, task_status: trio.TaskStatus[None]) -> None:
-    """The first signal unmounts and drains. A second leaves the rest for the next mount."""
-    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
-        task_status.started()
-        async for number in signals:
-            log.info("Received %s.", signal.Signals(number).name)
-            if session.signalled:
-                session.drain_scope.cancel()
-            session.signalled = True
-            session.mount_scope.cancel()
 
 
 @contextmanager

@@ -1,27 +1,33 @@
-"""What the `mount` command hands to the daemon."""
+"""What the `mount` command hands to the daemon. Plain values only, since they cross a pipe as JSON."""
 
 from dataclasses import dataclass, field
 
 
-@dataclass(frozen=True)
-class MountPlan:
-    """Plain values only, since it crosses a pipe as JSON. Paths are absolute."""
-
+@dataclass(frozen=True, kw_only=True)
+class RemotePlan:
     location: str
-    mountpoint: str
     grant: str | None = field(repr=False)  # None for the embedded store
-    create: bool
+    timeout: float
+    segment_size: int | None
+    read_only: bool
+    create: bool = False
+    bwlimit: int = 0
+    at: int | None = None
+    gcs_parts_bucket: str | None = None
+    for_rescue: bool = False  # only the key is needed, so a store or a login that fails is no obstacle
+
+
+@dataclass(frozen=True, kw_only=True)
+class MountPlan(RemotePlan):
+    """Paths are absolute."""
+
+    mountpoint: str
     state_dir: str | None
     cache_size: int
     dir_cache_time: float
-    timeout: float
     quiet_time: float
-    segment_size: int | None
-    bwlimit: int
-    read_only: bool
     write_through: bool
     allow_other: bool
-    at: int | None
     metrics: str | None
     kernel_options: list[str]
-    gcs_parts_bucket: str | None = None
+    grant_name: str | None = None  # how the grant can be found again

@@ -29,9 +29,14 @@ class Session:
         self.volume = volume
         self.meter = Meter(volume)
         self.mounted = True
-        self.signalled = False
+        self.device = ""  # as the mount table shows it
+        self.stop_asked = trio.Event()
+        self.rescuing = trio.Lock()
+        self.cut_off: list[Notice] = []  # files whose last writes the kernel did not hand over
+        self.hand_over_scope = trio.CancelScope()  # cancelling it gives those writes up
         self.mount_scope = trio.CancelScope()  # cancelling it unmounts
         self.drain_scope = trio.CancelScope()  # cancelling it gives up the last drain
+        self.farewell_scope = trio.CancelScope()  # cancelling it cuts off a rescue that outlasts the drain
         self.drained = trio.Event()
         self.unsent = 0  # changes that the last drain left
         self.reasons: list[Notice] = []
@@ -52,7 +57,7 @@ class Session:
         with self.drain_scope:
             self.reasons = await self.volume.sync(open_files=False)
         status = self.volume.status()
-        self.reasons = self.reasons or status.errors
+        self.reasons = [*self.cut_off, *(self.reasons or status.errors)]
         self.unsent = max(status.pending_files, len(self.reasons))
         for notice in self.reasons[:MAX_LISTED]:
             log.warning("Not sent: %s: %s", path_text(notice.path), notice.message)

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import platformdirs
 
+_STATE_FILES = ("state.json", "state.copy.json", "journal.db", "listings.db", "spool")
+
 
 def config_folder() -> Path:
     return platformdirs.user_config_path("storjfs")
@@ -19,6 +21,12 @@ def embedded_store_folder() -> Path:
 
 def states_folder() -> Path:
     return platformdirs.user_state_path("storjfs")
+
+
+def is_state_folder(path: str | Path) -> bool:
+    """Also one that has lost some of its files."""
+    found = {name for name in _STATE_FILES if os.path.exists(Path(path, name))}
+    return len(found) >= 2
 
 
 def mount_name(mountpoint: str) -> str:

@@ -98,6 +98,23 @@ def resolve(access: str, origin: str = "--access") -> Grant:
     )
 
 
+def is_saved(name: str) -> bool:
+    return name in load().grants or name in uplink_grants()
+
+
+def lasting_name(access: str | None) -> str | None:
+    """The saved name or the file by which `choose` found its grant. None if it came any other way."""
+    saved = load()
+    access = access or os.environ.get(ENVIRONMENT_VARIABLE) or saved.default
+    if access is None or access in saved.grants:
+        return access
+    if os.path.exists(path := os.path.abspath(os.path.expanduser(access))):
+        return (
+            path if os.path.isfile(path) and not path.startswith(("/dev/fd/", "/dev/std", "/proc/")) else None
+        )
+    return None if access == "-" or is_typed_out(access) else access
+
+
 def is_typed_out(access: str) -> bool:
     """Whether this looks like a grant itself, sound or mistyped, and not like a name or a path."""
     is_path = "/" in access[:MAX_NAME_LENGTH] or os.path.exists(access)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import threading
 
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from tests.apps.test_scenarios import make_tree
 from tests.gcs.place import GcsPlace
 from tests.gcs.strict_server import hang_up
-from tests.support.mounts import SEGMENT, eventually, noise, run
+from tests.support.mounts import SEGMENT, close_dead, eventually, noise, run
 from tests.support.outside import StorjPlace
 
 MTIME = 1_600_000_000_123_456_789
@@ -142,3 +143,14 @@ def test_an_append_to_a_file_replaced_meanwhile_can_be_rescued(new_mount, place,
     ours.unlink()
     mount.sync()
     assert (place.names(), place.get("log")) == (["log"], b"theirs")
+
+
+@on_the_emulator
+def test_rescue_needs_no_mount(new_mount, tmp_path):
+    mount = new_mount()
+    with open(mount / "unfinished", "wb", buffering=0) as file:
+        file.write(b"half")
+        mount.kill(signal.SIGTERM)
+        close_dead(file)
+    mount.succeed("rescue", mount.path, tmp_path / "rescued")
+    assert (tmp_path / "rescued/unfinished").read_bytes() == b"half"

@@ -3,7 +3,7 @@
 import json
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -105,14 +105,27 @@ def daemon_of(mount: MountEntry) -> Daemon | None:
     return None
 
 
+def daemon_draining(mountpoint: str) -> Daemon | None:
+    return _first_of(name for name in listening() if name.mountpoint_digest == digest(mountpoint))
+
+
+def daemon_holding(state_dir: str) -> Daemon | None:
+    return _first_of(name for name in listening() if name.state_digest == digest(state_dir))
+
+
+def _first_of(names: Iterable[SocketName]) -> Daemon | None:
+    for name in names:
+        with suppress(ConnectionError):
+            return Daemon(name, os.geteuid())
+    return None
+
+
 def connect(path: str | Path, *, or_draining: bool = False) -> tuple[Daemon, str]:
     """The daemon of the mount that holds `path`, and the path within that mount."""
     absolute, mount = locate(path)
     if mount is None:
-        for name in listening():
-            if or_draining and name.mountpoint_digest == digest(absolute):
-                with suppress(ConnectionError):
-                    return Daemon(name, os.geteuid()), ""
+        if or_draining and (daemon := daemon_draining(absolute)):
+            return daemon, ""
         raise Failure(f"{absolute} is not in a storjfs mount; `storjfs status` lists the mounts")
     if daemon := daemon_of(mount):
         return daemon, mount.path_inside(absolute)

@@ -1,14 +1,10 @@
 """Requests about the state, the pending changes and the cache. Paths are relative to the mount."""
 
-import os
-from pathlib import Path
-
 from storjfs.daemon.control.protocol import Message, path_bytes, path_text
 from storjfs.daemon.control.server import Handler, Reply
+from storjfs.daemon.handlers.rescue import rescue
 from storjfs.daemon.meter import workload
-from storjfs.daemon.mount_table import check_outside, is_inside
 from storjfs.daemon.session import Session, listed
-from storjfs.messages.failure import Failure
 from storjfs.messages.wording import counted, size
 
 
@@ -18,7 +14,7 @@ class VolumeRequests:
         self._volume = session.volume
 
     def handlers(self) -> dict[str, Handler]:
-        names = "status being_written sync stop refresh rescue discard clear_conflicts pin unpin"
+        names = "status being_written sync stop refresh rescue_unsent clear_conflicts pin unpin"
         return {name: getattr(self, name) for name in names.split()}
 
     async def status(self, reply: Reply) -> Message:
@@ -35,7 +31,7 @@ class VolumeRequests:
 
     async def stop(self, reply: Reply, drain: bool) -> Message:
         self._report_sending(reply)
-        self._session.mount_scope.cancel()  # a copy of the mount in some container would keep it alive
+        self._session.stop_asked.set()  # a copy of the mount in some container would keep it alive
         if not drain:
             self._session.drain_scope.cancel()
         await self._session.drained.wait()
@@ -59,22 +55,9 @@ class VolumeRequests:
         with self._session.naming(path):
             await self._volume.refresh(path_bytes(path))
 
-    async def rescue(self, reply: Reply, destination: str) -> None:
-        status = self._volume.status()
-        parents = {
-            Path(destination, os.fsdecode(each.path)).parent for each in status.rescuable + status.errors
-        }
-        for folder in (Path(destination), *parents):  # a file's own path can lead back into the mount
-            check_outside(self._session.plan.mountpoint, folder, "the destination")
-            if is_inside(folder, self._volume.settings.state_dir):
-                raise Failure(f"the destination {folder} lies in the state folder; choose another")
-        for saved in await self._volume.rescue(Path(destination)):
-            await reply.item(
-                {"path": str(saved.path), "reason": saved.reason, "missing": saved.missing_bytes}
-            )
-
-    async def discard(self, reply: Reply) -> int:
-        return self._volume.discard_leftovers()
+    async def rescue_unsent(self, reply: Reply, destination: str | None, discard: bool) -> int:
+        async with self._session.rescuing:
+            return await rescue(self._volume, self._session.plan.mountpoint, destination, discard, reply.item)
 
     async def clear_conflicts(self, reply: Reply) -> None:
         self._volume.clear_conflicts()

@@ -29,10 +29,10 @@ READY, BUSY, FAILED = "+", "?", "!"  # how the child's one line of output starts
 
 
 @contextlib.contextmanager
-def embedded_store(data_dir: str | Path) -> Iterator[str]:
+def embedded_store(data_dir: str | Path, *, even_if_down: bool = False) -> Iterator[str]:
     """Start or join the store and give its access grant. If it dies meanwhile, it is started again.
 
-    Raises click.ClickException if it cannot be started.
+    Raises click.ClickException if it cannot be started, unless the grant alone will do.
     """
     store = Store(Path(data_dir).absolute())
     with contextlib.ExitStack() as stack:
@@ -40,7 +40,8 @@ def embedded_store(data_dir: str | Path) -> Iterator[str]:
             store.make_folders()
             stack.callback(store.reap)
             stack.enter_context(store.locked("users", fcntl.LOCK_SH))
-            store.ensure_running()
+            with contextlib.suppress(*[click.ClickException] * even_if_down):
+                store.ensure_running()
             grant = (store.data / "access.grant").read_text().strip()
         except OSError as error:
             reason = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from storjfs.daemon.control.protocol import path_bytes
-from storjfs.daemon.plan import MountPlan
+from storjfs.daemon.plan import RemotePlan
 from storjfs.messages.failure import Failure
 from storjfs.remote.base import Remote
 from storjfs.remote.errors import BucketNotFound, PermissionDenied, RemoteError, Throttled, Unavailable
@@ -43,7 +43,7 @@ def check_options(place: Location, access: str | None, local: bool, parts_bucket
 
 
 @asynccontextmanager
-async def open_place(location: Location, plan: MountPlan) -> AsyncIterator["GcsPlace"]:
+async def open_place(location: Location, plan: RemotePlan) -> AsyncIterator["GcsPlace"]:
     try:
         from storjfs.remote.gcs import Options, open_bucket, options
     except ImportError:
@@ -61,7 +61,12 @@ async def open_place(location: Location, plan: MountPlan) -> AsyncIterator["GcsP
         )
     except ValueError as error:
         raise Failure(str(error)) from None
-    tokens = None if emulator else await _credentials(plan.timeout)
+    try:
+        tokens = None if emulator else await _credentials(plan.timeout)
+    except Failure:
+        if not plan.for_rescue:
+            raise
+        tokens = None
     key = wrapping_key(config_folder() / "gcs.key")
     async with open_bucket(location.bucket, path_bytes(location.prefix), key, tokens, chosen) as remote:
         place = GcsPlace(remote, location.bucket)

@@ -7,8 +7,7 @@ from typing import Protocol
 from storjfs.crypto.errors import CryptoError
 from storjfs.crypto.grant import Grant, Permission
 from storjfs.daemon.control.protocol import path_bytes
-from storjfs.daemon.mount_table import check_outside
-from storjfs.daemon.plan import MountPlan
+from storjfs.daemon.plan import RemotePlan
 from storjfs.daemon.remotes import gcs
 from storjfs.messages.failure import Failure
 from storjfs.remote.base import Remote
@@ -35,15 +34,13 @@ class Place(Protocol):
 
 
 @asynccontextmanager
-async def open_place(plan: MountPlan) -> AsyncIterator[Place]:
+async def open_place(plan: RemotePlan) -> AsyncIterator[Place]:
     location = Location.parse(plan.location)
     if location.scheme == "gs":
         async with gcs.open_place(location, plan) as in_gcs:
             yield in_gcs
         return
-    if plan.grant is None:
-        check_outside(plan.mountpoint, embedded_store_folder(), "the embedded store")
-    async with open_storj(plan.grant, _storj_options(plan)) as project:
+    async with open_storj(plan.grant, _storj_options(plan), even_if_down=plan.for_rescue) as project:
         place = _StorjPlace(project, location, plan)
         if plan.at is not None:
             await place.go_back(plan.at)
@@ -51,25 +48,27 @@ async def open_place(plan: MountPlan) -> AsyncIterator[Place]:
 
 
 @asynccontextmanager
-async def open_storj(grant: Grant | str | None, options: Options | None = None) -> AsyncIterator[Project]:
+async def open_storj(
+    grant: Grant | str | None, options: Options | None = None, *, even_if_down: bool = False
+) -> AsyncIterator[Project]:
     """With no grant, the embedded store's project."""
-    with _grant_or_embedded(grant) as usable:
+    with _grant_or_embedded(grant, even_if_down) as usable:
         async with open_project(usable, options) as project:
             yield project
 
 
 @contextmanager
-def _grant_or_embedded(grant: Grant | str | None) -> Iterator[Grant | str]:
+def _grant_or_embedded(grant: Grant | str | None, even_if_down: bool) -> Iterator[Grant | str]:
     if grant is not None:
         yield grant
         return
     from storjfs.daemon.remotes.embedded import embedded_store
 
-    with embedded_store(embedded_store_folder()) as embedded_grant:
+    with embedded_store(embedded_store_folder(), even_if_down=even_if_down) as embedded_grant:
         yield embedded_grant
 
 
-def _storj_options(plan: MountPlan) -> Options:
+def _storj_options(plan: RemotePlan) -> Options:
     try:
         return Options(plan.timeout, plan.bwlimit or None, plan.segment_size or Options().segment_size)
     except ValueError as error:
@@ -77,7 +76,7 @@ def _storj_options(plan: MountPlan) -> Options:
 
 
 class _StorjPlace:
-    def __init__(self, project: Project, location: Location, plan: MountPlan) -> None:
+    def __init__(self, project: Project, location: Location, plan: RemotePlan) -> None:
         self._project = project
         self._bucket = location.bucket
         self._prefix = path_bytes(location.prefix)
