@@ -16,6 +16,7 @@ from storjfs.server.folder import DataFolder
 from storjfs.server.grants import write_grants
 from storjfs.server.limits import Limits, Meter
 from storjfs.server.listeners import Listeners
+from storjfs.server.locks import Locks
 from storjfs.server.node import Node, UsedSerials
 from storjfs.server.objects import Objects
 from storjfs.server.orders import NodeEntry, Orders
@@ -78,6 +79,8 @@ async def _running(options: Options) -> AsyncIterator[Server]:
     async with contextlib.AsyncExitStack() as stack:
         after_crash = stack.enter_context(folder.held(create=True))
         database = stack.enter_context(folder.open_database(create=True))
+        with folder.explained():
+            database.add_newer_tables()
         with folder.explained(), database.transaction():
             project = Project(database)
             identities, scheme = _choose_nodes(project, options)
@@ -94,6 +97,7 @@ async def _running(options: Options) -> AsyncIterator[Server]:
             project=project,
             buckets=Buckets(database),
             objects=Objects(database),
+            locks=Locks(database),
             segments=Segments(database),
             pieces=store,
             orders=Orders(project.identity, entries),
@@ -101,7 +105,9 @@ async def _running(options: Options) -> AsyncIterator[Server]:
             meter=Meter(options.limits),
             scheme=scheme,
         )
-        collector = Collector(database, satellite.objects, satellite.segments, store)
+        collector = Collector(
+            database, satellite.objects, satellite.segments, store, options.limits.sweep_delay
+        )
         stack.push_async_callback(_finish, collector, store)
         handlers = Service(satellite, collector).handlers()
         serials = UsedSerials()

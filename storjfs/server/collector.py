@@ -31,7 +31,15 @@ _STEP = 200  # rows in one transaction, so that calls are served in between
 
 
 class Collector:
-    def __init__(self, database: Database, objects: Objects, segments: Segments, store: PieceStore) -> None:
+    def __init__(
+        self,
+        database: Database,
+        objects: Objects,
+        segments: Segments,
+        store: PieceStore,
+        sweep_delay: int = 0,
+    ) -> None:
+        self._sweep_delay = sweep_delay
         self._database = database
         self._objects = objects
         self._segments = segments
@@ -102,7 +110,7 @@ class Collector:
     def _expire_objects(self) -> bool:
         with self._database.transaction():
             self._segments.drop_staged_before(clock.now() - limits.MOVE_LIFETIME)
-            expired = self._objects.expired(_STEP)
+            expired = self._objects.expired_by(clock.now() - self._sweep_delay, _STEP)
             for record in expired:
                 self._objects.remove(record)
         return bool(expired)
@@ -131,7 +139,7 @@ class Collector:
 
     def _judge(self, siblings: list[Piece]) -> Iterable[Piece]:
         in_use = self._segments.pieces_in_use(siblings[0].root)
-        upload = self._objects.by_stream(siblings[0].stream)
+        upload = self._objects.by_stream_even_if_expired(siblings[0].stream)
         may_be_committed = not in_use and upload is not None and upload.status == PENDING
         too_old = clock.now() - limits.SEGMENT_ID_LIFETIME
         for piece in siblings:

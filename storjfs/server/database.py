@@ -66,6 +66,24 @@ CREATE TRIGGER IF NOT EXISTS segment_removed AFTER DELETE ON segments BEGIN
 END;
 """
 
+# Folders get these when they are served. A storjfs that does not know them can still serve the folder.
+ADDITIONS = """
+CREATE TABLE IF NOT EXISTS bucket_locks (bucket BLOB PRIMARY KEY, days INTEGER NOT NULL) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS object_locks (
+    stream BLOB PRIMARY KEY, retained_until INTEGER NOT NULL, legal_hold INTEGER NOT NULL
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS checksums (
+    stream BLOB PRIMARY KEY, algorithm INTEGER NOT NULL, is_composite INTEGER NOT NULL, value BLOB NOT NULL
+) WITHOUT ROWID;
+CREATE TRIGGER IF NOT EXISTS bucket_removed AFTER DELETE ON buckets BEGIN
+    DELETE FROM bucket_locks WHERE bucket = old.name;
+END;
+CREATE TRIGGER IF NOT EXISTS stream_freed AFTER DELETE ON deleted_streams BEGIN
+    DELETE FROM object_locks WHERE stream = old.stream;
+    DELETE FROM checksums WHERE stream = old.stream;
+END;
+"""
+
 
 class Database:
     def __init__(self, path: Path) -> None:
@@ -88,6 +106,9 @@ class Database:
 
     def create_tables(self) -> None:
         self._connection.executescript(f"BEGIN IMMEDIATE; {SCHEMA} COMMIT;")
+
+    def add_newer_tables(self) -> None:
+        self._connection.executescript(f"BEGIN IMMEDIATE; {ADDITIONS} COMMIT;")
 
     def value(self, query: str, parameters: Sequence[object] = ()) -> Any:
         """The first column of the first row, or None."""

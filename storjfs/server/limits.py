@@ -1,4 +1,4 @@
-"""Sizes and lifetimes, which always hold, and the rates and quotas that --storj-limits adds."""
+"""Sizes and lifetimes, which always hold, and the rates, quotas and habits that --storj-limits adds."""
 
 import time
 from dataclasses import dataclass
@@ -48,9 +48,16 @@ class Limits:
     buckets: int | None = None
     chunked_move: bool = True
     hides_deleted_folders: bool = True  # those that hold only delete markers
+    marks_latest: bool = True  # in a listing of versions
+    # For so long an expired object is only hidden: it still fails `if_none_match`. An abort then only makes
+    # the upload expire, which does not keep it from being committed.
+    sweep_delay: int = 0
+    long_segment_ids: bool = False  # that carry every order limit
+    object_lock: bool = False  # whether a bucket can be given it; locks that exist always hold
+    checksums: bool = False
 
 
-# Those of a free project.
+# Those of a free project, on a satellite with the settings of a release and S3 checksums turned on.
 STORJ_LIMITS = Limits(
     requests=Rate(100, 100),
     uploads_per_key=Rate(1, 3),
@@ -61,6 +68,11 @@ STORJ_LIMITS = Limits(
     buckets=100,
     chunked_move=False,
     hides_deleted_folders=False,
+    marks_latest=False,
+    sweep_delay=DAY,
+    long_segment_ids=True,
+    object_lock=True,
+    checksums=True,
 )
 
 
@@ -74,6 +86,8 @@ class Meter:
         self._month = 0
 
     def count_request(self, *, refusable: bool) -> None:
+        if self.limits.requests == Rate(0, 0):  # which is how Storj freezes an account
+            raise RpcError(Code.PERMISSION_DENIED, "All access disabled")
         if not self._take(self.limits.requests, ("request", b"", b"")) and refusable:
             raise _exhausted("Too Many Requests")
 

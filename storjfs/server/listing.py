@@ -7,7 +7,13 @@ from dataclasses import dataclass
 
 from storjfs.server import clock
 from storjfs.server.database import Database
-from storjfs.server.objects import NOT_EXPIRED, Object
+from storjfs.server.objects import Object
+
+# Everything above this version has expired, but is not swept yet. The first parameter is the time.
+_UNCOVERED = (
+    "NOT EXISTS (SELECT 1 FROM objects AS newer WHERE (bucket, key) = (objects.bucket, objects.key)"
+    " AND status > 1 AND version > objects.version AND (expires IS NULL OR expires > ?1))"
+)
 
 
 class View(enum.Enum):
@@ -15,7 +21,7 @@ class View(enum.Enum):
 
     VISIBLE = "INDEXED BY visible WHERE latest AND status < 5"
     # As on Storj: a delete marker is not listed, but its folder is.
-    VISIBLE_AND_DELETED_FOLDERS = "INDEXED BY versions WHERE status > 1 AND latest"
+    VISIBLE_AND_DELETED_FOLDERS = "INDEXED BY versions WHERE status > 1 AND (latest OR " + _UNCOVERED + ")"
     VERSIONS = "INDEXED BY versions WHERE status > 1"
     UPLOADS = "INDEXED BY uploads WHERE status = 1"
 
@@ -58,10 +64,10 @@ class Listing:
 
     def _rows(self, database: Database, condition: str, *parameters: object) -> Iterator[Object]:
         query = (
-            f"SELECT * FROM objects {self.view.value} AND bucket = ? AND {condition} AND {NOT_EXPIRED}"
-            " ORDER BY key, version DESC"
+            f"SELECT * FROM objects {self.view.value} AND (expires IS NULL OR expires > ?1)"
+            f" AND bucket = ? AND {condition} ORDER BY key, version DESC"
         )
-        with contextlib.closing(database.execute(query, (self.bucket, *parameters, clock.now()))) as rows:
+        with contextlib.closing(database.execute(query, (clock.now(), self.bucket, *parameters))) as rows:
             yield from map(Object._make, rows)
 
     def _folder_of(self, key: bytes) -> bytes | None:

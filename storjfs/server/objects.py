@@ -28,6 +28,14 @@ class UserData(NamedTuple):
     etag: bytes = b""
 
 
+class Checksum(NamedTuple):
+    """S3's, encrypted under the key of the user data."""
+
+    algorithm: int = 0
+    is_composite: bool = False
+    value: bytes = b""
+
+
 class Object(NamedTuple):
     bucket: bytes
     key: bytes
@@ -78,6 +86,13 @@ class Objects:
     def by_stream(self, stream: bytes) -> Object | None:
         return self._one(f"objects WHERE stream = ? AND {NOT_EXPIRED}", stream, clock.now())
 
+    def by_stream_even_if_expired(self, stream: bytes) -> Object | None:
+        return self._one("objects WHERE stream = ?", stream)
+
+    def highest(self, bucket: bytes, key: bytes) -> Object | None:
+        """It may be a delete marker, or have expired."""
+        return self._one(f"{_HISTORY} ORDER BY version DESC", bucket, key)
+
     def latest(self, bucket: bytes, key: bytes) -> Object | None:
         """It may be a delete marker."""
         return self._one(f"{_HISTORY} AND {NOT_EXPIRED} ORDER BY version DESC", bucket, key, clock.now())
@@ -101,8 +116,8 @@ class Objects:
         )
         return list(map(Object._make, rows))
 
-    def expired(self, size: int) -> list[Object]:
-        rows = self._database.execute("SELECT * FROM objects WHERE expires <= ? LIMIT ?", (clock.now(), size))
+    def expired_by(self, moment: int, size: int) -> list[Object]:
+        rows = self._database.execute("SELECT * FROM objects WHERE expires <= ? LIMIT ?", (moment, size))
         return list(map(Object._make, rows))
 
     def uploads_idle_since(self, moment: int, size: int) -> list[Object]:
@@ -122,6 +137,20 @@ class Objects:
             (*data, record.stream),
         )
 
+    def checksum(self, record: Object) -> Checksum:
+        query = "SELECT algorithm, is_composite, value FROM checksums WHERE stream = ?"
+        return Checksum(*self._database.execute(query, (record.stream,)).fetchone() or ())
+
+    def set_checksum(self, record: Object, checksum: Checksum) -> None:
+        self._database.execute("DELETE FROM checksums WHERE stream = ?", (record.stream,))
+        if checksum.algorithm:
+            self._database.execute("INSERT INTO checksums VALUES (?, ?, ?, ?)", (record.stream, *checksum))
+
+    def expire(self, record: Object) -> None:
+        self._database.execute(
+            "UPDATE objects SET expires = ? WHERE stream = ?", (clock.now(), record.stream)
+        )
+
     def publish(self, record: Object, bucket: Bucket, *, may_replace: bool) -> Object:
         """Store the record as its key's latest version."""
         return self._put_on_top(record, bucket, may_replace=may_replace, marker=False)[1]
@@ -130,7 +159,7 @@ class Objects:
         self, record: Object, bucket: Bucket, *, may_replace: bool, marker: bool
     ) -> tuple[Object | None, Object]:
         """Gives what was replaced, and the record as stored."""
-        highest = self._one(f"{_HISTORY} ORDER BY version DESC", record.bucket, record.key)
+        highest = self.highest(record.bucket, record.key)
         version = highest.version + 1 if highest else 1
         replaced = None
         if bucket.versioning == Versioning.ENABLED:
@@ -175,7 +204,7 @@ class Objects:
 
     def any_in(self, bucket: bytes) -> bool:
         queries = (f"objects WHERE bucket = ? AND {kind}" for kind in ("status = 1", "status > 1"))
-        return any(self._one(query, bucket) for query in queries)
+        return any(self._one(f"{query} AND {NOT_EXPIRED}", bucket, clock.now()) for query in queries)
 
     def remove_all_in(self, bucket: bytes) -> int:
         count = 0

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from storjfs.server.buckets import Buckets
 from storjfs.server.database import Database
 from storjfs.server.limits import Meter
+from storjfs.server.locks import Locks
 from storjfs.server.objects import Objects
 from storjfs.server.orders import Orders
 from storjfs.server.pieces import PieceStore
@@ -20,6 +21,7 @@ class Satellite:
     project: Project
     buckets: Buckets
     objects: Objects
+    locks: Locks
     segments: Segments
     pieces: PieceStore
     orders: Orders

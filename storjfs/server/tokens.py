@@ -50,5 +50,10 @@ class Tokens:
 
 def stream_token(record: Object, *, deleted: bool = False) -> StreamToken:
     return StreamToken(
-        bucket=record.bucket, key=record.key, stream=record.stream, issued=clock.now(), deleted=deleted
+        bucket=record.bucket,
+        key=record.key,
+        stream=record.stream,
+        issued=clock.now(),
+        expires=record.expires or 0,
+        deleted=deleted,
     )

@@ -20,7 +20,9 @@ from storjfs.cli.serve import serve
 from storjfs.crypto.grant import Grant
 from storjfs.server import app, clock
 from storjfs.server.access import Gatekeeper
+from storjfs.server.limits import Rate
 from storjfs.server.node import Node
+from storjfs.server.objects import NOT_EXPIRED
 from storjfs.server.rpc import buckets
 from storjfs.server.rpc.service import Service
 from storjfs.server.segments import Segment
@@ -79,12 +81,16 @@ class Control:
         meter = self.server.satellite.meter
         meter.limits = dataclasses.replace(meter.limits, **quotas)
 
+    def set_request_rate(self, per_second):
+        self.set_quotas(requests=None if per_second is None else Rate(per_second, per_second))
+
     def advance_clock(self, seconds):
         earlier = time.time_ns
         time.time_ns = lambda: earlier() + int(seconds * 1e9)
 
     def pending_uploads(self):
-        return self.server.satellite.database.value("SELECT count(*) FROM objects WHERE status = 1")
+        query = f"SELECT count(*) FROM objects WHERE status = 1 AND {NOT_EXPIRED}"
+        return self.server.satellite.database.value(query, (clock.now(),))
 
     async def expire_pending_uploads(self):
         await self.server.collector.expire_uploads(clock.now() + 1000)

@@ -197,6 +197,10 @@ class Network:
             monthly_download_bytes=download_bytes,
         )
 
+    def set_request_rate(self, per_second: int | None) -> None:
+        """0 freezes the account, as on Storj. None lifts the limit."""
+        self._command("set_request_rate", per_second=per_second)
+
     def advance_clock(self, seconds: float) -> None:
         """Move the servers' time on: order limits go stale after an hour, idle uploads after a day."""
         self._command("advance_clock", seconds=seconds)

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from storjfs.wire.pb import pointerdb_pb2 as storjfs_dot_wire_dot_pb_dot_pointerdb__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1estorjfs/server/pb/tokens.proto\x12\x0estorjfs.tokens\x1a\x1fstorjfs/wire/pb/pointerdb.proto\"[\n\x0bStreamToken\x12\x0e\n\x06\x62ucket\x18\x01 \x01(\x0c\x12\x0b\n\x03key\x18\x02 \x01(\x0c\x12\x0e\n\x06issued\x18\x05 \x01(\x03\x12\x0e\n\x06stream\x18\n \x01(\x0c\x12\x0f\n\x07\x64\x65leted\x18\x10 \x01(\x08\"\xf8\x01\n\x0cSegmentToken\x12+\n\x06stream\x18\x01 \x01(\x0b\x32\x1b.storjfs.tokens.StreamToken\x12\x10\n\x08position\x18\x02 \x01(\x03\x12\x0e\n\x06issued\x18\x03 \x01(\x03\x12\x0c\n\x04root\x18\x04 \x01(\x0c\x12\x0e\n\x06serial\x18\x05 \x01(\x0c\x12\x18\n\x10piece_public_key\x18\x06 \x01(\x0c\x12\x13\n\x0bpiece_limit\x18\x07 \x01(\x03\x12+\n\x06scheme\x18\x08 \x01(\x0b\x32\x1b.pointerdb.RedundancyScheme\x12\r\n\x05nodes\x18\t \x03(\r\x12\x10\n\x08\x61ttempts\x18\n \x03(\r\"\x91\x01\n\tMoveToken\x12+\n\x06source\x18\x01 \x01(\x0b\x32\x1b.storjfs.tokens.StreamToken\x12\x12\n\nnew_bucket\x18\x02 \x01(\x0c\x12\x0f\n\x07new_key\x18\x03 \x01(\x0c\x12\x0e\n\x06issued\x18\x04 \x01(\x03\x12\x0c\n\x04salt\x18\x05 \x01(\x0c\x12\x14\n\x0cmetadata_key\x18\x06 \x01(\x0c\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1estorjfs/server/pb/tokens.proto\x12\x0estorjfs.tokens\x1a\x1fstorjfs/wire/pb/pointerdb.proto\"l\n\x0bStreamToken\x12\x0e\n\x06\x62ucket\x18\x01 \x01(\x0c\x12\x0b\n\x03key\x18\x02 \x01(\x0c\x12\x0e\n\x06issued\x18\x05 \x01(\x03\x12\x0f\n\x07\x65xpires\x18\x06 \x01(\x03\x12\x0e\n\x06stream\x18\n \x01(\x0c\x12\x0f\n\x07\x64\x65leted\x18\x10 \x01(\x08\"\x89\x02\n\x0cSegmentToken\x12+\n\x06stream\x18\x01 \x01(\x0b\x32\x1b.storjfs.tokens.StreamToken\x12\x10\n\x08position\x18\x02 \x01(\x03\x12\x0e\n\x06issued\x18\x03 \x01(\x03\x12\x0c\n\x04root\x18\x04 \x01(\x0c\x12\x0e\n\x06serial\x18\x05 \x01(\x0c\x12\x18\n\x10piece_public_key\x18\x06 \x01(\x0c\x12\x13\n\x0bpiece_limit\x18\x07 \x01(\x03\x12+\n\x06scheme\x18\x08 \x01(\x0b\x32\x1b.pointerdb.RedundancyScheme\x12\r\n\x05nodes\x18\t \x03(\r\x12\x10\n\x08\x61ttempts\x18\n \x03(\r\x12\x0f\n\x07\x62\x61llast\x18\x0b \x01(\x0c\"\x91\x01\n\tMoveToken\x12+\n\x06source\x18\x01 \x01(\x0b\x32\x1b.storjfs.tokens.StreamToken\x12\x12\n\nnew_bucket\x18\x02 \x01(\x0c\x12\x0f\n\x07new_key\x18\x03 \x01(\x0c\x12\x0e\n\x06issued\x18\x04 \x01(\x03\x12\x0c\n\x04salt\x18\x05 \x01(\x0c\x12\x14\n\x0cmetadata_key\x18\x06 \x01(\x0c\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,9 +33,9 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'storjfs.server.pb.tokens_pb
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_STREAMTOKEN']._serialized_start=83
-  _globals['_STREAMTOKEN']._serialized_end=174
-  _globals['_SEGMENTTOKEN']._serialized_start=177
-  _globals['_SEGMENTTOKEN']._serialized_end=425
-  _globals['_MOVETOKEN']._serialized_start=428
-  _globals['_MOVETOKEN']._serialized_end=573
+  _globals['_STREAMTOKEN']._serialized_end=191
+  _globals['_SEGMENTTOKEN']._serialized_start=194
+  _globals['_SEGMENTTOKEN']._serialized_end=459
+  _globals['_MOVETOKEN']._serialized_start=462
+  _globals['_MOVETOKEN']._serialized_end=607
 # @@protoc_insertion_point(module_scope)

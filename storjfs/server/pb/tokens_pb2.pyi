@@ -26,11 +26,14 @@ class StreamToken(_message.Message):
     BUCKET_FIELD_NUMBER: _builtins.int
     KEY_FIELD_NUMBER: _builtins.int
     ISSUED_FIELD_NUMBER: _builtins.int
+    EXPIRES_FIELD_NUMBER: _builtins.int
     STREAM_FIELD_NUMBER: _builtins.int
     DELETED_FIELD_NUMBER: _builtins.int
     bucket: _builtins.bytes
     key: _builtins.bytes
     issued: _builtins.int
+    expires: _builtins.int
+    """of the object; 0 is never"""
     stream: _builtins.bytes
     deleted: _builtins.bool
     """from BeginDeleteObject: good for the later phases of a deletion only"""
@@ -40,12 +43,13 @@ class StreamToken(_message.Message):
         bucket: _builtins.bytes = ...,
         key: _builtins.bytes = ...,
         issued: _builtins.int = ...,
+        expires: _builtins.int = ...,
         stream: _builtins.bytes = ...,
         deleted: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bucket", b"bucket", "deleted", b"deleted", "issued", b"issued", "key", b"key", "stream", b"stream"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bucket", b"bucket", "deleted", b"deleted", "expires", b"expires", "issued", b"issued", "key", b"key", "stream", b"stream"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -65,6 +69,7 @@ class SegmentToken(_message.Message):
     SCHEME_FIELD_NUMBER: _builtins.int
     NODES_FIELD_NUMBER: _builtins.int
     ATTEMPTS_FIELD_NUMBER: _builtins.int
+    BALLAST_FIELD_NUMBER: _builtins.int
     position: _builtins.int
     issued: _builtins.int
     root: _builtins.bytes
@@ -72,6 +77,8 @@ class SegmentToken(_message.Message):
     serial: _builtins.bytes
     piece_public_key: _builtins.bytes
     piece_limit: _builtins.int
+    ballast: _builtins.bytes
+    """never read"""
     @_builtins.property
     def stream(self) -> Global___StreamToken: ...
     @_builtins.property
@@ -97,10 +104,11 @@ class SegmentToken(_message.Message):
         scheme: _pointerdb_pb2.RedundancyScheme | None = ...,
         nodes: _abc.Iterable[_builtins.int] | None = ...,
         attempts: _abc.Iterable[_builtins.int] | None = ...,
+        ballast: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["scheme", b"scheme", "stream", b"stream"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempts", b"attempts", "issued", b"issued", "nodes", b"nodes", "piece_limit", b"piece_limit", "piece_public_key", b"piece_public_key", "position", b"position", "root", b"root", "scheme", b"scheme", "serial", b"serial", "stream", b"stream"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempts", b"attempts", "ballast", b"ballast", "issued", b"issued", "nodes", b"nodes", "piece_limit", b"piece_limit", "piece_public_key", b"piece_public_key", "position", b"position", "root", b"root", "scheme", b"scheme", "serial", b"serial", "stream", b"stream"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

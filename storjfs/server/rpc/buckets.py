@@ -6,8 +6,8 @@ from storjfs.crypto.macaroon import Operation
 from storjfs.server import clock, limits
 from storjfs.server.access import Caller
 from storjfs.server.buckets import Bucket, Versioning
-from storjfs.server.errors import invalid
-from storjfs.server.rpc import checks
+from storjfs.server.errors import invalid, unauthorized
+from storjfs.server.rpc import checks, locks
 from storjfs.server.satellite import Satellite
 from storjfs.wire.errors import Code, RpcError
 from storjfs.wire.pb import metainfo_pb2 as pb
@@ -30,11 +30,14 @@ def create_bucket(
     if _IPV4.fullmatch(request.name):
         raise invalid("bucket name cannot be formatted as an IP address")
     if request.object_lock_enabled:
-        raise RpcError(Code.UNIMPLEMENTED, "this satellite has no Object Lock")
+        locks.check_offered(satellite)
     if satellite.buckets.find(request.name):
         raise RpcError(Code.ALREADY_EXISTS, "bucket already exists")
     satellite.meter.check_buckets(satellite.buckets.count() + 1)
     bucket = Bucket(request.name, clock.now(), Versioning.NEVER_ENABLED, _partner(request.partner_id))
+    if request.object_lock_enabled:
+        bucket = bucket._replace(versioning=Versioning.ENABLED)
+        satellite.locks.enable(bucket.name)
     satellite.buckets.save(bucket)
     return pb.CreateBucketResponse(bucket=_message(satellite, bucket))
 
@@ -49,6 +52,8 @@ def delete_bucket(
     satellite: Satellite, caller: Caller, request: pb.DeleteBucketRequest
 ) -> pb.DeleteBucketResponse:
     bucket = _reach(satellite, caller, Operation.DELETE, request.name)
+    if request.delete_all and satellite.locks.default_days(bucket.name) is not None:
+        raise unauthorized()
     if satellite.objects.any_in(bucket.name) and not (
         request.delete_all and caller.may(Operation.LIST, bucket.name)
     ):
@@ -101,6 +106,8 @@ def set_bucket_versioning(
     bucket = _reach(satellite, caller, Operation.WRITE, request.name)
     if not request.versioning and bucket.versioning == Versioning.NEVER_ENABLED:
         raise RpcError(Code.FAILED_PRECONDITION, "versioning can be suspended only after it was enabled")
+    if not request.versioning and satellite.locks.default_days(bucket.name) is not None:
+        raise RpcError(Code.LOCK_BUCKET_STATE, "versioning cannot be suspended in a bucket with Object Lock")
     state = Versioning.ENABLED if request.versioning else Versioning.SUSPENDED
     satellite.buckets.save(bucket._replace(versioning=state))
     return pb.SetBucketVersioningResponse()

@@ -6,7 +6,7 @@ from google.protobuf.message import Message
 
 from storjfs.server import limits
 from storjfs.server.errors import invalid, object_not_found
-from storjfs.server.objects import Object, UserData
+from storjfs.server.objects import Checksum, Object, UserData
 from storjfs.server.satellite import Satellite
 from storjfs.server.segments import SegmentKey
 from storjfs.wire.errors import Code, RpcError
@@ -17,6 +17,7 @@ NO_NONCE = bytes(NONCE_SIZE)
 VERSION_ID_SIZE = 16
 _WRAPPED_KEY_SIZE = 48
 _MAX_SEGMENT_KEY_SIZE = 256
+_CHECKSUM_ALGORITHMS = range(1, 6)
 
 
 def bucket_name(name: bytes) -> None:
@@ -69,9 +70,11 @@ def nonce(given: bytes) -> bytes:
     return b"" if given == NO_NONCE else given
 
 
-def user_data(given_nonce: bytes, wrapped_key: bytes, metadata: bytes, etag: bytes) -> UserData:
+def user_data(
+    given_nonce: bytes, wrapped_key: bytes, metadata: bytes, etag: bytes, checksum_value: bytes = b""
+) -> UserData:
     data = UserData(nonce(given_nonce), wrapped_key, metadata, etag)
-    if (size := len(metadata) + len(etag)) > limits.MAX_METADATA_SIZE:
+    if (size := len(metadata) + len(etag) + len(checksum_value)) > limits.MAX_METADATA_SIZE:
         raise invalid(
             f"Encrypted metadata is too large, got {size}, maximum allowed is {limits.MAX_METADATA_SIZE}"
         )
@@ -86,11 +89,20 @@ def user_data(given_nonce: bytes, wrapped_key: bytes, metadata: bytes, etag: byt
     return data
 
 
-def no_checksum(
+def checksum(
+    satellite: Satellite,
     request: pb.BeginObjectRequest | pb.CommitObjectRequest | pb.UpdateObjectMetadataRequest,
-) -> None:
-    if request.checksum_algorithm or request.encrypted_checksum:
+) -> Checksum:
+    given = Checksum(request.checksum_algorithm, request.is_checksum_composite, request.encrypted_checksum)
+    if not any(given):
+        return given
+    if not satellite.meter.limits.checksums:
         raise RpcError(Code.CHECKSUMS_UNSUPPORTED, "Checksum options may not be provided at this time")
+    if given.algorithm not in _CHECKSUM_ALGORITHMS:
+        raise invalid("a checksum needs an algorithm from 1 to 5")
+    if not given.value and not isinstance(request, pb.BeginObjectRequest):
+        raise invalid("a checksum algorithm needs a checksum")
+    return given
 
 
 def segment_key(at: int, given_nonce: bytes, wrapped_key: bytes) -> SegmentKey:
@@ -113,7 +125,8 @@ def segment_keys(given: Iterable[pb.EncryptedKeyAndNonce]) -> list[SegmentKey]:
 def if_none_match(satellite: Satellite, condition: Sequence[str], bucket: bytes, key: bytes) -> None:
     if list(condition) not in ([], ["*"]):
         raise RpcError(Code.UNIMPLEMENTED, "IfNoneMatch only supports a single value of '*'")
-    if condition and satellite.objects.current(bucket, key):
+    find = satellite.objects.highest if satellite.meter.limits.sweep_delay else satellite.objects.latest
+    if condition and (top := find(bucket, key)) and not top.is_marker:
         raise RpcError(Code.FAILED_PRECONDITION, "object already exists")
 
 

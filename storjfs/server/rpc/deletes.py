@@ -23,7 +23,7 @@ def begin_delete_object(
     checks.location(name, key)
     deletion = Deletion(None, None)
     if request.status == PENDING:
-        deletion = _remove(satellite, _named_upload(satellite, request))
+        deletion = _abort(satellite, _named_upload(satellite, request))
         if deletion.removed is None and caller.may_see(name, key):
             raise object_not_found("no rows deleted")
     elif request.object_version:
@@ -48,8 +48,15 @@ def _named_upload(satellite: Satellite, request: pb.BeginDeleteObjectRequest) ->
     return upload if upload is not None and upload.status == PENDING else None
 
 
+def _abort(satellite: Satellite, upload: Object | None) -> Deletion:
+    if upload is not None:
+        (satellite.objects.expire if satellite.meter.limits.sweep_delay else satellite.objects.remove)(upload)
+    return Deletion(upload, None)
+
+
 def _remove(satellite: Satellite, record: Object | None) -> Deletion:
     if record is not None:
+        satellite.locks.refuse_if_protected(record.stream)
         satellite.objects.remove(record)
     return Deletion(record, None)
 
@@ -87,6 +94,8 @@ def _continue_deletion(satellite: Satellite, caller: Caller, stream: StreamToken
     caller.require(Operation.DELETE, stream.bucket, stream.key)
     if not stream.deleted:
         raise RpcError(Code.FAILED_PRECONDITION, "the ID does not stem from BeginDeleteObject")
+    if satellite.objects.by_stream(stream.stream):  # an upload that was committed after its abort
+        raise RpcError(Code.FAILED_PRECONDITION, "the object is not deleted")
     satellite.segments.postpone_freeing(stream.stream, clock.now())
 
 
@@ -106,7 +115,7 @@ def delete_objects(
             encrypted_object_key=key, requested_object_version=version_id, status=_Result.UNAUTHORIZED
         )
         if bucket is not None and caller.may(Operation.DELETE, bucket.name, key):
-            _report(_delete_item(satellite, bucket, key, version_id), result)
+            _delete_item(satellite, bucket, result)
         if not request.quiet or result.status != _Result.OK:
             response.items.append(result)
     return response
@@ -131,11 +140,18 @@ def _check_bulk_request(request: pb.DeleteObjectsRequest) -> None:
             raise RpcError(Code.OBJECT_VERSION_INVALID, "A provided object version is invalid")
 
 
-def _delete_item(satellite: Satellite, bucket: Bucket, key: bytes, version_id: bytes) -> Deletion:
+def _delete_item(satellite: Satellite, bucket: Bucket, result: _Result) -> None:
+    key, version_id = result.encrypted_object_key, result.requested_object_version
     if not version_id:
-        return satellite.objects.delete_latest(bucket, key)
+        _report(satellite.objects.delete_latest(bucket, key), result)
+        return
     record = satellite.objects.by_version(bucket.name, key, checks.version_number(version_id))
-    return _remove(satellite, record if record and record.version_id == version_id else None)
+    if record is None or record.version_id != version_id:
+        result.status = _Result.NOT_FOUND
+    elif satellite.locks.protects(record.stream):
+        result.status = _Result.LOCKED
+    else:
+        _report(_remove(satellite, record), result)
 
 
 def _report(deletion: Deletion, result: _Result) -> None:

@@ -97,7 +97,8 @@ def _describe(
     includes = _EVERYTHING if asked is None else asked
     item.status = record.status
     if with_version:
-        item.object_version, item.is_latest = record.version_id, bool(record.latest)
+        item.object_version = record.version_id
+        item.is_latest = bool(record.latest) and satellite.meter.limits.marks_latest
     if record.status == PENDING:
         item.stream_id = satellite.tokens.stream_id(record)
     if record.status == PENDING or not includes.exclude_system_metadata:

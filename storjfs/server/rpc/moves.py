@@ -9,7 +9,7 @@ from storjfs.server.access import Caller
 from storjfs.server.errors import invalid, object_not_found
 from storjfs.server.objects import PENDING, Object
 from storjfs.server.pb.tokens_pb2 import MoveToken, StreamToken
-from storjfs.server.rpc import checks, replies
+from storjfs.server.rpc import checks, locks, replies
 from storjfs.server.satellite import Satellite
 from storjfs.server.tokens import stream_token
 from storjfs.wire.errors import Code, RpcError
@@ -35,7 +35,7 @@ def finish_move_object(
     bucket, key = request.new_bucket, request.new_encrypted_object_key
     source = _move_source(satellite, caller, satellite.tokens.stream(request.stream_id), bucket, key)
     _rekey(satellite, source, request.new_segment_keys)
-    _move(satellite, caller, _rewrapped(source, request), bucket, key)
+    _move(satellite, caller, _rewrapped(satellite, source, request), bucket, key)
     return pb.FinishMoveObjectResponse()
 
 
@@ -62,11 +62,13 @@ def finish_copy_object(
             )
         )
     elif source.wrapped_key:
-        source = _rewrapped(source, request)
+        source = _rewrapped(satellite, source, request)
     checks.if_none_match(satellite, request.if_none_match, bucket, key)
     satellite.check_quota(source.segment_count, source.total_size)
     fresh = satellite.objects.fresh(bucket, key)
     copy = source._replace(bucket=bucket, key=key, stream=fresh.stream, created=fresh.created)
+    if not request.override_metadata:
+        satellite.objects.set_checksum(copy, satellite.objects.checksum(source))
     satellite.segments.copy(source.stream, copy.stream)
     _rekey(satellite, copy, request.new_segment_keys)
     return pb.FinishCopyObjectResponse(
@@ -135,7 +137,7 @@ def finish_chunked(
         raise RpcError(
             Code.FAILED_PRECONDITION, f"keys are staged for {count} of {source.segment_count} segments"
         )
-    _move(satellite, caller, _rewrapped(source, request), token.new_bucket, token.new_key)
+    _move(satellite, caller, _rewrapped(satellite, source, request), token.new_bucket, token.new_key)
     return chunked.FinishResponse()
 
 
@@ -215,16 +217,19 @@ def _rekey(satellite: Satellite, record: Object, given: Sequence[pb.EncryptedKey
         raise invalid("segment is missing")
 
 
-def _rewrapped(source: Object, request: _Finish) -> Object:
+def _rewrapped(satellite: Satellite, source: Object, request: _Finish) -> Object:
     nonce, wrapped_key = request.new_encrypted_metadata_key_nonce, request.new_encrypted_metadata_key
-    return source.with_user_data(checks.user_data(nonce, wrapped_key, source.metadata, source.etag))
+    checksum = satellite.objects.checksum(source).value
+    return source.with_user_data(checks.user_data(nonce, wrapped_key, source.metadata, source.etag, checksum))
 
 
 def _move(satellite: Satellite, caller: Caller, source: Object, bucket: bytes, key: bytes) -> None:
+    satellite.locks.refuse_if_protected(source.stream)
     satellite.objects.detach(source)
     _publish(satellite, caller, source._replace(bucket=bucket, key=key))
 
 
 def _publish(satellite: Satellite, caller: Caller, record: Object) -> Object:
+    locks.lock_new_version(satellite, record)
     may_replace = caller.may(Operation.DELETE, record.bucket, record.key)
     return satellite.objects.publish(record, satellite.buckets.get(record.bucket), may_replace=may_replace)

@@ -41,6 +41,7 @@ def stream_meta(record: Object, *, with_key: bool) -> bytes:
 
 
 def object_message(satellite: Satellite, record: Object) -> pb.Object:
+    checksum = satellite.objects.checksum(record)
     message = pb.Object(
         bucket=record.bucket,
         encrypted_object_key=record.key,
@@ -51,6 +52,9 @@ def object_message(satellite: Satellite, record: Object) -> pb.Object:
         encrypted_metadata_nonce=record.nonce or NO_NONCE,
         encrypted_metadata_encrypted_key=record.wrapped_key,
         encrypted_etag=record.etag,
+        checksum_algorithm=checksum.algorithm,
+        is_checksum_composite=checksum.is_composite,
+        encrypted_checksum=checksum.value,
         encryption_parameters=encryption(record),
         total_size=record.total_size,
         plain_size=record.plain_size,

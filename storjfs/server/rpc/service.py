@@ -16,7 +16,7 @@ from storjfs.server import limits
 from storjfs.server.access import Caller, Gatekeeper
 from storjfs.server.collector import Collector
 from storjfs.server.errors import disk_full, invalid
-from storjfs.server.rpc import buckets, deletes, downloads, listings, moves, project, uploads
+from storjfs.server.rpc import buckets, deletes, downloads, listings, locks, moves, project, uploads
 from storjfs.server.satellite import Satellite
 from storjfs.wire.channel import CHUNKED_MOVE, METAINFO, UnaryHandler
 from storjfs.wire.errors import Code, RpcError
@@ -36,6 +36,8 @@ _METAINFO: dict[str, Handler] = {
     "SetBucketAttribution": buckets.set_bucket_attribution,
     "GetBucketVersioning": buckets.get_bucket_versioning,
     "SetBucketVersioning": buckets.set_bucket_versioning,
+    "SetBucketObjectLockConfiguration": locks.set_bucket_configuration,
+    "SetObjectLegalHold": locks.set_legal_hold,
     "BeginObject": uploads.begin_object,
     "BeginSegment": uploads.begin_segment,
     "RetryBeginSegmentPieces": uploads.retry_begin_segment_pieces,

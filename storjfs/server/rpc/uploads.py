@@ -13,7 +13,7 @@ from storjfs.server.objects import PENDING, Object
 from storjfs.server.orders import SERIAL_SIZE, offered_piece
 from storjfs.server.pb.tokens_pb2 import SegmentToken, StreamToken
 from storjfs.server.pieces import Piece, new_root, pack_slots
-from storjfs.server.rpc import checks, replies
+from storjfs.server.rpc import checks, locks, replies
 from storjfs.server.satellite import Satellite
 from storjfs.server.scheme import piece_size
 from storjfs.server.segments import Extent, Segment
@@ -34,7 +34,7 @@ def begin_object(
     bucket, key, encryption = request.bucket, request.encrypted_object_key, request.encryption_parameters
     caller.require(Operation.WRITE, bucket, key)
     checks.new_location(bucket, key)
-    checks.no_checksum(request)
+    checksum = checks.checksum(satellite, request)
     checks.present(request, "encryption_parameters")
     if (
         encryption.cipher_suite not in CipherSuite.values()
@@ -46,6 +46,7 @@ def begin_object(
         request.encrypted_metadata_encrypted_key,
         request.encrypted_metadata,
         request.encrypted_etag,
+        checksum.value,
     )
     expires = _expiry(caller, request)
     satellite.check_quota()
@@ -55,7 +56,9 @@ def begin_object(
     upload = upload._replace(
         expires=expires, cipher=encryption.cipher_suite, block_size=encryption.block_size
     )
+    locks.lock_upload(satellite, caller, upload, request)
     satellite.objects.insert(upload)
+    satellite.objects.set_checksum(upload, checksum)
     return pb.BeginObjectResponse(
         bucket=bucket,
         encrypted_object_key=key,
@@ -108,11 +111,20 @@ def begin_segment(
         nodes=satellite.orders.choose_nodes(scheme.total),
         attempts=[0] * scheme.total,
     )
-    response = pb.BeginSegmentResponse(
-        segment_id=satellite.tokens.seal(token), private_key=piece_key.serialize(), redundancy_scheme=scheme
-    )
-    satellite.orders.add_upload_limits(token, response.addressed_limits)
+    response = pb.BeginSegmentResponse(private_key=piece_key.serialize(), redundancy_scheme=scheme)
+    _add_limits_and_id(satellite, token, response)
     return response
+
+
+def _add_limits_and_id(
+    satellite: Satellite,
+    token: SegmentToken,
+    response: pb.BeginSegmentResponse | pb.RetryBeginSegmentPiecesResponse,
+) -> None:
+    satellite.orders.add_upload_limits(token, response.addressed_limits)
+    if satellite.meter.limits.long_segment_ids:
+        token.ballast = b"".join(limit.SerializeToString() for limit in response.addressed_limits)
+    response.segment_id = satellite.tokens.seal(token)
 
 
 def retry_begin_segment_pieces(
@@ -127,8 +139,8 @@ def retry_begin_segment_pieces(
         raise invalid("this segment has been retried too often: begin it again")
     satellite.check_quota()
     satellite.orders.exchange_nodes(token, numbers)
-    response = pb.RetryBeginSegmentPiecesResponse(segment_id=satellite.tokens.seal(token))
-    satellite.orders.add_upload_limits(token, response.addressed_limits)
+    response = pb.RetryBeginSegmentPiecesResponse()
+    _add_limits_and_id(satellite, token, response)
     return response
 
 
@@ -234,14 +246,16 @@ def commit_object(
     satellite: Satellite, caller: Caller, request: pb.CommitObjectRequest
 ) -> pb.CommitObjectResponse:
     upload = _upload(satellite, caller, satellite.tokens.stream(request.stream_id), committing=True)
-    checks.no_checksum(request)
-    if request.encrypted_metadata or request.encrypted_etag:
+    checksum = checks.checksum(satellite, request)
+    if request.encrypted_metadata or request.encrypted_etag or checksum.value:
+        satellite.objects.set_checksum(upload, checksum)
         upload = upload.with_user_data(
             checks.user_data(
                 request.encrypted_metadata_nonce,
                 request.encrypted_metadata_encrypted_key,
                 request.encrypted_metadata,
                 request.encrypted_etag,
+                checksum.value,
             )
         )
     if not upload.cipher or not upload.block_size:
@@ -278,6 +292,9 @@ def _check_parts(extents: Sequence[Extent]) -> None:
 def _upload(satellite: Satellite, caller: Caller, token: StreamToken, *, committing: bool = False) -> Object:
     caller.require(Operation.WRITE, token.bucket, token.key)
     upload = satellite.objects.by_stream(token.stream)
+    if upload is None and satellite.meter.limits.sweep_delay:
+        expired = satellite.objects.by_stream_even_if_expired(token.stream)
+        upload = expired and expired._replace(expires=token.expires or None)
     if upload is not None and upload.status == PENDING:
         return upload
     if committing:
@@ -291,7 +308,7 @@ def update_object_metadata(
     bucket, key = request.bucket, request.encrypted_object_key
     caller.require(Operation.WRITE, bucket, key)
     checks.location(bucket, key)
-    checks.no_checksum(request)
+    checksum = checks.checksum(satellite, request)
     declared = request.HasField("includes")
     includes = (
         request.includes
@@ -305,17 +322,24 @@ def update_object_metadata(
         request.encrypted_metadata_encrypted_key,
         request.encrypted_metadata if includes.custom else b"",
         request.encrypted_etag if includes.etag else b"",
+        checksum.value if includes.checksum else b"",
     )
     stream = satellite.tokens.stream(request.stream_id).stream
     record = satellite.objects.current(bucket, key)
     if record is None or record.stream != stream:
         raise object_not_found("object with specified version and committed status is missing")
     # The key changes, so whatever the update leaves out could no longer be decrypted.
-    if (record.etag and not includes.etag) or (record.metadata and not includes.custom):
+    if (
+        (record.etag and not includes.etag)
+        or (record.metadata and not includes.custom)
+        or (satellite.objects.checksum(record).algorithm and not includes.checksum)
+    ):
         if not declared:
             raise object_not_found()
         raise RpcError(
             Code.METADATA_INCLUDES_INSUFFICIENT, "the update leaves out metadata that the object has"
         )
     satellite.objects.set_user_data(record, data)
+    if includes.checksum:
+        satellite.objects.set_checksum(record, checksum)
     return pb.UpdateObjectMetadataResponse()

@@ -544,6 +544,171 @@ class SetBucketVersioningResponse(_message.Message):
 Global___SetBucketVersioningResponse: _TypeAlias = SetBucketVersioningResponse  # noqa: Y015
 
 @_typing.final
+class Retention(_message.Message):
+    """---- Object Lock. A protected version can be neither moved nor erased. It can be copied, and hidden by a marker."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODE_FIELD_NUMBER: _builtins.int
+    RETAIN_UNTIL_FIELD_NUMBER: _builtins.int
+    mode: _builtins.int
+    """0 none, 1 compliance, 2 governance"""
+    @_builtins.property
+    def retain_until(self) -> _timestamp_pb2.Timestamp: ...
+    def __init__(
+        self,
+        *,
+        mode: _builtins.int = ...,
+        retain_until: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["retain_until", b"retain_until"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["mode", b"mode", "retain_until", b"retain_until"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Retention: _TypeAlias = Retention  # noqa: Y015
+
+@_typing.final
+class DefaultRetention(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODE_FIELD_NUMBER: _builtins.int
+    DAYS_FIELD_NUMBER: _builtins.int
+    YEARS_FIELD_NUMBER: _builtins.int
+    mode: _builtins.int
+    days: _builtins.int
+    years: _builtins.int
+    def __init__(
+        self,
+        *,
+        mode: _builtins.int = ...,
+        days: _builtins.int = ...,
+        years: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["days", b"days", "duration", b"duration", "years", b"years"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["days", b"days", "duration", b"duration", "mode", b"mode", "years", b"years"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_duration: _TypeAlias = _typing.Literal["days", "years"]  # noqa: Y015
+    _WhichOneofArgType_duration: _TypeAlias = _typing.Literal["duration", b"duration"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_duration) -> _WhichOneofReturnType_duration | None: ...
+
+Global___DefaultRetention: _TypeAlias = DefaultRetention  # noqa: Y015
+
+@_typing.final
+class ObjectLockConfiguration(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ENABLED_FIELD_NUMBER: _builtins.int
+    DEFAULT_RETENTION_FIELD_NUMBER: _builtins.int
+    enabled: _builtins.bool
+    @_builtins.property
+    def default_retention(self) -> Global___DefaultRetention: ...
+    def __init__(
+        self,
+        *,
+        enabled: _builtins.bool = ...,
+        default_retention: Global___DefaultRetention | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["default_retention", b"default_retention"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["default_retention", b"default_retention", "enabled", b"enabled"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ObjectLockConfiguration: _TypeAlias = ObjectLockConfiguration  # noqa: Y015
+
+@_typing.final
+class SetBucketObjectLockConfigurationRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HEADER_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    CONFIGURATION_FIELD_NUMBER: _builtins.int
+    name: _builtins.bytes
+    @_builtins.property
+    def header(self) -> Global___RequestHeader: ...
+    @_builtins.property
+    def configuration(self) -> Global___ObjectLockConfiguration: ...
+    def __init__(
+        self,
+        *,
+        header: Global___RequestHeader | None = ...,
+        name: _builtins.bytes = ...,
+        configuration: Global___ObjectLockConfiguration | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["configuration", b"configuration", "header", b"header"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["configuration", b"configuration", "header", b"header", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetBucketObjectLockConfigurationRequest: _TypeAlias = SetBucketObjectLockConfigurationRequest  # noqa: Y015
+
+@_typing.final
+class SetBucketObjectLockConfigurationResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetBucketObjectLockConfigurationResponse: _TypeAlias = SetBucketObjectLockConfigurationResponse  # noqa: Y015
+
+@_typing.final
+class SetObjectLegalHoldRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HEADER_FIELD_NUMBER: _builtins.int
+    BUCKET_FIELD_NUMBER: _builtins.int
+    ENCRYPTED_OBJECT_KEY_FIELD_NUMBER: _builtins.int
+    OBJECT_VERSION_FIELD_NUMBER: _builtins.int
+    ENABLED_FIELD_NUMBER: _builtins.int
+    bucket: _builtins.bytes
+    encrypted_object_key: _builtins.bytes
+    object_version: _builtins.bytes
+    enabled: _builtins.bool
+    @_builtins.property
+    def header(self) -> Global___RequestHeader: ...
+    def __init__(
+        self,
+        *,
+        header: Global___RequestHeader | None = ...,
+        bucket: _builtins.bytes = ...,
+        encrypted_object_key: _builtins.bytes = ...,
+        object_version: _builtins.bytes = ...,
+        enabled: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["header", b"header"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bucket", b"bucket", "enabled", b"enabled", "encrypted_object_key", b"encrypted_object_key", "header", b"header", "object_version", b"object_version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetObjectLegalHoldRequest: _TypeAlias = SetObjectLegalHoldRequest  # noqa: Y015
+
+@_typing.final
+class SetObjectLegalHoldResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetObjectLegalHoldResponse: _TypeAlias = SetObjectLegalHoldResponse  # noqa: Y015
+
+@_typing.final
 class Object(_message.Message):
     """---- Objects"""
 
@@ -657,16 +822,21 @@ class BeginObjectRequest(_message.Message):
     ENCRYPTED_METADATA_NONCE_FIELD_NUMBER: _builtins.int
     ENCRYPTED_METADATA_FIELD_NUMBER: _builtins.int
     ENCRYPTED_METADATA_ENCRYPTED_KEY_FIELD_NUMBER: _builtins.int
+    RETENTION_FIELD_NUMBER: _builtins.int
+    LEGAL_HOLD_FIELD_NUMBER: _builtins.int
     ENCRYPTED_ETAG_FIELD_NUMBER: _builtins.int
     CHECKSUM_ALGORITHM_FIELD_NUMBER: _builtins.int
+    IS_CHECKSUM_COMPOSITE_FIELD_NUMBER: _builtins.int
     ENCRYPTED_CHECKSUM_FIELD_NUMBER: _builtins.int
     bucket: _builtins.bytes
     encrypted_object_key: _builtins.bytes
     encrypted_metadata_nonce: _builtins.bytes
     encrypted_metadata: _builtins.bytes
     encrypted_metadata_encrypted_key: _builtins.bytes
+    legal_hold: _builtins.bool
     encrypted_etag: _builtins.bytes
     checksum_algorithm: _builtins.int
+    is_checksum_composite: _builtins.bool
     encrypted_checksum: _builtins.bytes
     @_builtins.property
     def header(self) -> Global___RequestHeader: ...
@@ -674,6 +844,8 @@ class BeginObjectRequest(_message.Message):
     def expires_at(self) -> _timestamp_pb2.Timestamp: ...
     @_builtins.property
     def encryption_parameters(self) -> _encryption_pb2.EncryptionParameters: ...
+    @_builtins.property
+    def retention(self) -> Global___Retention: ...
     def __init__(
         self,
         *,
@@ -685,13 +857,16 @@ class BeginObjectRequest(_message.Message):
         encrypted_metadata_nonce: _builtins.bytes = ...,
         encrypted_metadata: _builtins.bytes = ...,
         encrypted_metadata_encrypted_key: _builtins.bytes = ...,
+        retention: Global___Retention | None = ...,
+        legal_hold: _builtins.bool = ...,
         encrypted_etag: _builtins.bytes = ...,
         checksum_algorithm: _builtins.int = ...,
+        is_checksum_composite: _builtins.bool = ...,
         encrypted_checksum: _builtins.bytes = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["encryption_parameters", b"encryption_parameters", "expires_at", b"expires_at", "header", b"header"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["encryption_parameters", b"encryption_parameters", "expires_at", b"expires_at", "header", b"header", "retention", b"retention"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bucket", b"bucket", "checksum_algorithm", b"checksum_algorithm", "encrypted_checksum", b"encrypted_checksum", "encrypted_etag", b"encrypted_etag", "encrypted_metadata", b"encrypted_metadata", "encrypted_metadata_encrypted_key", b"encrypted_metadata_encrypted_key", "encrypted_metadata_nonce", b"encrypted_metadata_nonce", "encrypted_object_key", b"encrypted_object_key", "encryption_parameters", b"encryption_parameters", "expires_at", b"expires_at", "header", b"header"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bucket", b"bucket", "checksum_algorithm", b"checksum_algorithm", "encrypted_checksum", b"encrypted_checksum", "encrypted_etag", b"encrypted_etag", "encrypted_metadata", b"encrypted_metadata", "encrypted_metadata_encrypted_key", b"encrypted_metadata_encrypted_key", "encrypted_metadata_nonce", b"encrypted_metadata_nonce", "encrypted_object_key", b"encrypted_object_key", "encryption_parameters", b"encryption_parameters", "expires_at", b"expires_at", "header", b"header", "is_checksum_composite", b"is_checksum_composite", "legal_hold", b"legal_hold", "retention", b"retention"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -743,6 +918,7 @@ class CommitObjectRequest(_message.Message):
     IF_NONE_MATCH_FIELD_NUMBER: _builtins.int
     ENCRYPTED_ETAG_FIELD_NUMBER: _builtins.int
     CHECKSUM_ALGORITHM_FIELD_NUMBER: _builtins.int
+    IS_CHECKSUM_COMPOSITE_FIELD_NUMBER: _builtins.int
     ENCRYPTED_CHECKSUM_FIELD_NUMBER: _builtins.int
     stream_id: _builtins.bytes
     encrypted_metadata_nonce: _builtins.bytes
@@ -751,6 +927,7 @@ class CommitObjectRequest(_message.Message):
     skip_override_encrypted_metadata: _builtins.bool
     encrypted_etag: _builtins.bytes
     checksum_algorithm: _builtins.int
+    is_checksum_composite: _builtins.bool
     encrypted_checksum: _builtins.bytes
     @_builtins.property
     def header(self) -> Global___RequestHeader: ...
@@ -770,11 +947,12 @@ class CommitObjectRequest(_message.Message):
         if_none_match: _abc.Iterable[_builtins.str] | None = ...,
         encrypted_etag: _builtins.bytes = ...,
         checksum_algorithm: _builtins.int = ...,
+        is_checksum_composite: _builtins.bool = ...,
         encrypted_checksum: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["header", b"header"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum_algorithm", b"checksum_algorithm", "encrypted_checksum", b"encrypted_checksum", "encrypted_etag", b"encrypted_etag", "encrypted_metadata", b"encrypted_metadata", "encrypted_metadata_encrypted_key", b"encrypted_metadata_encrypted_key", "encrypted_metadata_nonce", b"encrypted_metadata_nonce", "header", b"header", "if_none_match", b"if_none_match", "skip_override_encrypted_metadata", b"skip_override_encrypted_metadata", "stream_id", b"stream_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum_algorithm", b"checksum_algorithm", "encrypted_checksum", b"encrypted_checksum", "encrypted_etag", b"encrypted_etag", "encrypted_metadata", b"encrypted_metadata", "encrypted_metadata_encrypted_key", b"encrypted_metadata_encrypted_key", "encrypted_metadata_nonce", b"encrypted_metadata_nonce", "header", b"header", "if_none_match", b"if_none_match", "is_checksum_composite", b"is_checksum_composite", "skip_override_encrypted_metadata", b"skip_override_encrypted_metadata", "stream_id", b"stream_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
