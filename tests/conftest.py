@@ -1,5 +1,7 @@
 """Fixtures for tests on real mounts."""
 
+import os
+
 import pytest
 
 pytest.register_assert_rewrite("tests.support")
@@ -14,6 +16,17 @@ def shared_network(tmp_path_factory):
     """For tests that leave the server as they found it."""
     with Network(tmp_path_factory.mktemp("mounts") / "network") as network:
         yield network
+
+
+@pytest.fixture(scope="session")
+def storj_grant(tmp_path_factory):
+    """Of the satellite that STORJFS_TEST_ACCESS names, or else of `serve --storj-limits`."""
+    if grant := os.environ.get("STORJFS_TEST_ACCESS"):
+        yield grant
+        return
+    with Network(tmp_path_factory.mktemp("storj") / "network", storj_limits=True) as network:
+        yield network.grant
+    assert "Traceback" not in network.log_path.read_text()
 
 
 @pytest.fixture

@@ -70,8 +70,12 @@ class WrappedKey:
     nonce: bytes
 
     @classmethod
-    def wrap(cls, key: bytes, content_key: bytes, cipher: Cipher = Cipher.AES_GCM) -> Self:
-        nonce = os.urandom(NONCE_SIZE)
+    def wrap(
+        cls, key: bytes, content_key: bytes, cipher: Cipher = Cipher.AES_GCM, label: bytes = b""
+    ) -> Self:
+        """`label` ends the nonce. It takes at most the half that AES-GCM does not use."""
+        assert len(label) <= NONCE_SIZE // 2
+        nonce = os.urandom(NONCE_SIZE - len(label)) + label
         return cls(cipher.encrypt(content_key, nonce, key), nonce)
 
     def unwrap(self, content_key: bytes, cipher: Cipher = Cipher.AES_GCM) -> bytes:

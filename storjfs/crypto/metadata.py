@@ -1,4 +1,4 @@
-"""An object's custom metadata and ETag, encrypted under a key of their own."""
+"""An object's custom metadata, ETag and S3 checksum, encrypted under a key of their own."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,6 +12,7 @@ from storjfs.crypto.pb.stream_pb2 import StreamInfo, StreamMeta, UserMetadata
 MAX_SEALED_SIZE = 1 << 20  # for reading; satellites store far less
 
 _ETAG_NONCE = (1).to_bytes(NONCE_SIZE, "little")
+_CHECKSUM_NONCE = (2).to_bytes(NONCE_SIZE, "little")
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +22,7 @@ class ObjectMetadata:
     # Other clients record the segment sizes here. Only for the oldest objects is there no other record.
     segment_size: int = 0
     last_segment_size: int = 0
+    checksum: bytes = b""
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,11 +32,12 @@ class SealedMetadata:
     stream_meta: bytes
     key: WrappedKey
     etag: bytes = b""
+    checksum: bytes = b""
 
     @property
     def size(self) -> int:
         """What counts against the satellite's limit."""
-        return len(self.stream_meta) + len(self.etag)
+        return len(self.stream_meta) + len(self.etag) + len(self.checksum)
 
 
 def seal(metadata: ObjectMetadata, content_key: bytes, cipher: Cipher = Cipher.AES_GCM) -> SealedMetadata:
@@ -51,7 +54,9 @@ def seal(metadata: ObjectMetadata, content_key: bytes, cipher: Cipher = Cipher.A
     )
     meta = StreamMeta(encrypted_stream_info=cipher.encrypt(key, ZERO_NONCE, info.SerializeToString()))
     wrapped = WrappedKey.wrap(key, content_key, cipher)
-    return SealedMetadata(meta.SerializeToString(), wrapped, cipher.encrypt(key, _ETAG_NONCE, metadata.etag))
+    etag = cipher.encrypt(key, _ETAG_NONCE, metadata.etag)
+    checksum = cipher.encrypt(key, _CHECKSUM_NONCE, metadata.checksum)
+    return SealedMetadata(meta.SerializeToString(), wrapped, etag, checksum)
 
 
 def unseal(sealed: SealedMetadata, content_key: bytes) -> tuple[ObjectMetadata, int]:
@@ -63,7 +68,7 @@ def unseal(sealed: SealedMetadata, content_key: bytes) -> tuple[ObjectMetadata, 
         wrapped = sealed.key
         if not wrapped.encrypted:
             wrapped = WrappedKey(meta.last_segment_meta.encrypted_key, meta.last_segment_meta.key_nonce)
-        if not meta.encrypted_stream_info and not sealed.etag:
+        if not meta.encrypted_stream_info and not sealed.etag and not sealed.checksum:
             return ObjectMetadata(), 0
         cipher = Cipher.from_wire(meta.encryption_type)
         key = wrapped.unwrap(content_key, cipher)
@@ -75,9 +80,10 @@ def unseal(sealed: SealedMetadata, content_key: bytes) -> tuple[ObjectMetadata, 
     if user.content_type:
         pairs.setdefault("content-type", user.content_type)
     etag = cipher.decrypt(key, _ETAG_NONCE, sealed.etag)
+    checksum = cipher.decrypt(key, _CHECKSUM_NONCE, sealed.checksum)
     segments = meta.number_of_segments or info.legacy_segment_count
     size = max(segments - 1, 0) * info.segments_size + info.last_segment_size
-    return ObjectMetadata(pairs, etag, info.segments_size, info.last_segment_size), max(size, 0)
+    return ObjectMetadata(pairs, etag, info.segments_size, info.last_segment_size, checksum), max(size, 0)
 
 
 def _text(data: bytes) -> str:

@@ -15,6 +15,11 @@ from storjfs.remote.errors import RemoteError
 Metadata = Mapping[str, str]
 Deliver = Callable[[int, memoryview], None]  # takes a part, and where in the range it begins
 
+# A pair that is not stored, but stands for the time at which the store deletes the object, in nanoseconds.
+# Only `put` and `begin_upload` act on it. They leave out a time that the store refuses, such as a past one.
+# A call that takes metadata gives this pair back as it got it; `stat` and listings tell what the store holds.
+EXPIRES_KEY = "storjfs:expires"
+
 
 @dataclass(frozen=True, slots=True)
 class ObjectInfo:
@@ -163,7 +168,8 @@ class Remote(Protocol):
     async def move(self, key: bytes, version: str, new_key: bytes, replaces: str | None) -> ObjectInfo:
         """Rename on the server. No older version reappears under `key`.
 
-        Repeating a move that took effect, wholly or in part, completes it and gives the same result.
+        The version may change. Repeating a move that took effect, wholly or in part, completes it and gives
+        the same result.
         """
 
     async def copy(self, key: bytes, version: str, new_key: bytes, replaces: str | None) -> ObjectInfo:
@@ -172,8 +178,8 @@ class Remote(Protocol):
     async def delete_many(self, objects: Sequence[tuple[bytes, str]]) -> Sequence[RemoteError | None]:
         """Delete any number of (key, version), erasing no history. One result for each, in order.
 
-        A missing key counts as deleted. The version is checked only where `traits.enforces_replaces` holds,
-        and then another one gives `DestinationChanged`.
+        A missing key counts as deleted. Another version stays and gives `DestinationChanged`, except that
+        without `traits.enforces_replaces` a bucket that keeps history may get a delete marker on top of it.
         """
 
     async def set_metadata(self, key: bytes, version: str, metadata: Metadata) -> ObjectInfo:

@@ -21,6 +21,10 @@ class PermissionDenied(RemoteError):
     """The credentials are too narrow, expired or revoked."""
 
 
+class AccountFrozen(PermissionDenied):
+    """The store has suspended the account, whatever the credentials. That can be undone."""
+
+
 class BucketNotFound(RemoteError):
     """The bucket does not exist."""
 

@@ -49,6 +49,7 @@ class Limits:
     chunked_move: bool = True
     hides_deleted_folders: bool = True  # those that hold only delete markers
     marks_latest: bool = True  # in a listing of versions
+    repeats_cursor: bool = False  # a cursor without a version is inclusive, where a key can have several
     # For so long an expired object is only hidden: it still fails `if_none_match`. An abort then only makes
     # the upload expire, which does not keep it from being committed.
     sweep_delay: int = 0
@@ -69,6 +70,7 @@ STORJ_LIMITS = Limits(
     chunked_move=False,
     hides_deleted_folders=False,
     marks_latest=False,
+    repeats_cursor=True,
     sweep_delay=DAY,
     long_segment_ids=True,
     object_lock=True,

@@ -46,7 +46,8 @@ class Listing:
             after = self.prefix + self.cursor
             folder = self._folder_of(after)
             if folder is None and self.cursor_version is not None:
-                yield from self._rows(database, "key = ? AND version < ?", after, self.cursor_version)
+                older = self._rows(database, "key = ? AND version < ?", after, self.cursor_version)
+                yield from (record for record in older if self.view.has_versions or not record.is_marker)
             start = after + b"\0" if folder is None else _after_all_under(folder)
         while start is not None:
             folder = None

@@ -20,6 +20,16 @@ class TestVersionedBucket(RemoteContract, VersionedContract):
         trio.run(enable)
 
 
+class TestUnderStorjsRules(VersionedContract):
+    keep_versions = TestVersionedBucket.keep_versions
+    test_pages_hold_each_entry_once = RemoteContract.test_pages_hold_each_entry_once
+    test_an_aborted_upload_is_gone = RemoteContract.test_an_aborted_upload_is_gone
+
+    @pytest.fixture
+    def grant(self, storj_grant):
+        return Grant.parse(storj_grant)
+
+
 class TestOverGrpc(RemoteContract):
     @pytest.fixture
     def grant(self, small_network):

@@ -12,7 +12,7 @@ from storjfs.remote.storj.satellite import Satellite
 from storjfs.wire.pb import metainfo_pb2 as pb
 from storjfs.wire.signed import time_ns
 
-_VERSIONING_CACHE_SECONDS = 30
+VERSIONING_CACHE_SECONDS = 30
 
 
 class Versioning(enum.Enum):
@@ -31,7 +31,7 @@ class Bucket:
 class Buckets:
     def __init__(self, satellite: Satellite) -> None:
         self._satellite = satellite
-        self._history: dict[bytes, tuple[bool, float]] = {}  # with the time it was learnt
+        self._history: dict[bytes, tuple[bool, float]] = {}  # with the time it was asked for
         self._asking = trio.Lock()
 
     async def create_bucket(self, name: str) -> bool:
@@ -79,13 +79,19 @@ class Buckets:
         await self._satellite.call(request, pb.SetBucketVersioningResponse)
         self._history.pop(request.name, None)
 
-    async def keeps_history(self, name: bytes) -> bool:
-        """Whether a key may have older versions beneath its object. Up to half a minute stale."""
+    def is_known_to_keep_history(self, name: bytes) -> bool:
+        """Versioning that was once enabled can only be suspended."""
+        return name in self._history and self._history[name][0]
+
+    async def keeps_history(self, name: bytes, max_age: float = VERSIONING_CACHE_SECONDS) -> bool:
+        """Whether a key may have older versions beneath its object, as of `max_age` seconds ago or later."""
+        oldest = trio.current_time() - max_age
         async with self._asking:
             known = self._history.get(name)
-            if known is None or trio.current_time() > known[1] + _VERSIONING_CACHE_SECONDS:
+            if known is None or known[1] <= oldest:
+                asked = trio.current_time()
                 keeps = await self._versioning(name) in (Versioning.ENABLED, Versioning.SUSPENDED)
-                known = self._history[name] = keeps, trio.current_time()
+                known = self._history[name] = keeps, asked
             return known[0]
 
     async def _versioning(self, name: bytes) -> Versioning:

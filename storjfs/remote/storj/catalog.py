@@ -1,5 +1,7 @@
 """What the bucket holds: single objects, listings and history."""
 
+import bisect
+import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,7 +15,7 @@ from storjfs.remote.base import ObjectInfo, Page, Version, VersionPage
 from storjfs.remote.errors import ObjectNotFound, PermissionDenied, Rejected, Unavailable, Unreadable
 from storjfs.remote.storj import records
 from storjfs.remote.storj.batching import for_each
-from storjfs.remote.storj.buckets import Buckets
+from storjfs.remote.storj.buckets import VERSIONING_CACHE_SECONDS, Buckets
 from storjfs.remote.storj.names import Names, listing_prefix
 from storjfs.remote.storj.options import MAX_PAGE_ITEMS
 from storjfs.remote.storj.satellite import Satellite
@@ -24,6 +26,7 @@ _ITEMS_PER_TURN = 100  # decrypted before other tasks get to run
 _ALWAYS_FITS = 500  # list items in a message, even with the longest keys and metadata
 _VERSION_SIZE = 16
 _PROBES_AT_ONCE = 16
+_SWEPT_PER_KEY = 16  # items in a page, for each key that is still sought
 
 
 class Sighting(NamedTuple):
@@ -32,6 +35,7 @@ class Sighting(NamedTuple):
     info: ObjectInfo
     wrapped_metadata_key: bytes
     is_versioned: bool
+    object_version: bytes  # the satellite's name for it, which plain listings lack
 
 
 class Catalog:
@@ -47,14 +51,25 @@ class Catalog:
 
     def sighted(self, key: bytes, place: PathKey, record: records.Record) -> ObjectInfo:
         """Describe a key's current object, and remember it."""
-        info = records.describe(key, place, record)
+        info = records.describe(key, place, record, self.names.max_object_ttl_ns)
         is_versioned = record.status == pb.Object.COMMITTED_VERSIONED
-        self.sightings[key] = Sighting(info, record.encrypted_metadata_encrypted_key, is_versioned)
+        self.sightings[key] = Sighting(
+            info, record.encrypted_metadata_encrypted_key, is_versioned, record.object_version
+        )
         self._on_size(info.size)
         return info
 
-    async def keeps_history(self) -> bool:
-        return await self._buckets.keeps_history(self.names.bucket)
+    def sighted_version(self, key: bytes, version: str) -> bytes:
+        """The satellite's name for a key's current version if that was seen, or else empty."""
+        seen = self.sightings.get(key)
+        return seen.object_version if seen and seen.info.version == version else b""
+
+    @property
+    def is_known_to_keep_history(self) -> bool:
+        return self._buckets.is_known_to_keep_history(self.names.bucket)
+
+    async def keeps_history(self, max_age: float = VERSIONING_CACHE_SECONDS) -> bool:
+        return await self._buckets.keeps_history(self.names.bucket, max_age)
 
     async def get(self, place: PathKey, object_version: bytes = b"", *, urgent: bool = False) -> pb.Object:
         # Never batched: a missing key is a common answer, and would spoil the whole batch.
@@ -98,8 +113,7 @@ class Catalog:
         request = pb.ListObjectsRequest(
             encrypted_prefix=prefix, arbitrary_prefix=True, recursive=True, include_all_versions=True
         )
-        if name != b"\0":
-            request.encrypted_cursor = bytes([name[0] - 1]) + b"\xff"
+        request.encrypted_cursor = _just_before(name)
         versions: list[pb.ObjectListItem] = []
         while True:
             page = await self._list(request, with_metadata=False)
@@ -109,6 +123,30 @@ class Catalog:
             request.encrypted_cursor = page.items[-1].encrypted_object_key
             request.version_cursor = page.items[-1].object_version
 
+    async def newest_versions(self, encrypted_keys: Sequence[bytes]) -> dict[bytes, pb.ObjectListItem]:
+        """Of those keys that have any, without metadata. Keys that lie close together share a request."""
+        prefix = os.path.commonprefix([key[:-1] for key in encrypted_keys]) or b""  # noqa: RUF071
+        names = sorted({key[len(prefix) :] for key in encrypted_keys})
+        sought, settled = set(names), 0
+        request = pb.ListObjectsRequest(
+            encrypted_prefix=prefix, arbitrary_prefix=True, recursive=True, include_all_versions=True
+        )
+        found: dict[bytes, pb.ObjectListItem] = {}
+        while settled < len(names):
+            if (start := _just_before(names[settled])) > request.encrypted_cursor:
+                request.encrypted_cursor, request.version_cursor = start, b""
+            request.limit = min(MAX_PAGE_ITEMS, _SWEPT_PER_KEY * (len(names) - settled))
+            page = await self._list(request, with_metadata=False)
+            for item in page.items:
+                if item.encrypted_object_key in sought:
+                    found.setdefault(prefix + item.encrypted_object_key, item)
+            if not page.more:
+                break
+            request.encrypted_cursor = page.items[-1].encrypted_object_key
+            request.version_cursor = page.items[-1].object_version
+            settled = bisect.bisect_right(names, request.encrypted_cursor)
+        return found
+
     async def list_page(self, prefix: bytes, recursive: bool, cursor: bytes | None, limit: int) -> Page:
         if limit < 1:
             raise Rejected("a page must hold at least one entry")
@@ -117,9 +155,15 @@ class Catalog:
             encrypted_prefix=listing_prefix(folder),
             encrypted_cursor=cursor or b"",
             recursive=recursive,
-            limit=min(limit, MAX_PAGE_ITEMS),
+            limit=min(limit + bool(cursor), MAX_PAGE_ITEMS),
         )
         page = await self._list(request)
+        # In a versioned bucket, a release satellite lists the cursor's own key again.
+        if cursor and page.items and page.items[0].encrypted_object_key == cursor:
+            del page.items[0]
+        if len(page.items) > limit:
+            del page.items[limit:]
+            page.more = True
         emptied = await self._emptied_folders(request, page)
         items = [item for item in page.items if item.encrypted_object_key not in emptied]
         objects, prefixes = [], []
@@ -172,14 +216,17 @@ class Catalog:
             request.version_cursor, request.encrypted_cursor = cursor[:_VERSION_SIZE], cursor[_VERSION_SIZE:]
         page = await self._list(request)
         versions = []
+        previous = request.encrypted_cursor or None
         for item, place in await self._decrypt_names(folder, page.items):
+            # A release satellite never sets `is_latest`, but lists the newest version of a key first.
+            is_latest, previous = item.encrypted_object_key != previous, item.encrypted_object_key
             try:
-                info = records.describe(self.names.key_of(place), place, item)
+                info = records.describe(self.names.key_of(place), place, item, self.names.max_object_ttl_ns)
             except Unreadable:
                 continue
-            if not item.is_latest:
+            if not is_latest:
                 self._past_versions[info.key, info.version] = item.object_version
-            versions.append(Version(info, records.is_delete_marker(item), item.is_latest))
+            versions.append(Version(info, records.is_delete_marker(item), is_latest))
         if not page.more:
             return VersionPage(versions, None)
         last = page.items[-1]
@@ -229,3 +276,8 @@ def _advances(request: pb.ListObjectsRequest, items: Sequence[pb.ObjectListItem]
     return (
         not cursor or key > cursor or (key == cursor and items[-1].object_version != request.version_cursor)
     )
+
+
+def _just_before(name: bytes) -> bytes:
+    """A cursor from which a listing soon reaches this name."""
+    return name[:-1] + (bytes([name[-1] - 1]) + b"\xff" if name[-1] else b"")

@@ -7,16 +7,17 @@ from weakref import WeakValueDictionary
 
 import trio
 
-from storjfs.crypto.ciphers import Cipher, WrappedKey
+from storjfs.crypto.ciphers import NONCE_SIZE, Cipher, WrappedKey
 from storjfs.crypto.errors import CryptoError
+from storjfs.crypto.keys import derive
 from storjfs.crypto.metadata import ObjectMetadata
 from storjfs.crypto.paths import PathKey
 from storjfs.remote.base import Metadata, ObjectInfo
 from storjfs.remote.errors import ObjectNotFound, Unavailable, Unreadable
-from storjfs.remote.storj import records
+from storjfs.remote.storj import creation, records
 from storjfs.remote.storj.catalog import Catalog, Sighting
 from storjfs.remote.storj.deletes import Deleter
-from storjfs.remote.storj.refusals import TooManySegments, UnknownCall, after_possible_effect
+from storjfs.remote.storj.refusals import ObjectLocked, TooManySegments, UnknownCall, after_possible_effect
 from storjfs.remote.storj.satellite import Satellite
 from storjfs.wire.pb import chunked_move_pb2 as chunked
 from storjfs.wire.pb import metainfo_pb2 as pb
@@ -64,7 +65,7 @@ class Changer:
         self._deleter = deleter
         self._locks: WeakValueDictionary[bytes, trio.Lock] = WeakValueDictionary()
 
-    async def move(self, key: bytes, version: str, new_key: bytes) -> ObjectInfo:
+    async def move(self, key: bytes, version: str, new_key: bytes, replaces: str | None) -> ObjectInfo:
         source, target = self._names.locate(key), self._names.writable(new_key)
         if key == new_key:
             return self._catalog.sighted(key, source, await self._current(source, version))
@@ -72,12 +73,20 @@ class Changer:
             keeps_history = await self._catalog.keeps_history()
             try:
                 moved = await self._move(key, version, source, target)
+            except ObjectLocked:
+                info = await self._copy_for_move(key, version, new_key, replaces)
+                with after_possible_effect():
+                    needs_marker = await self._still_holds(source, version)
             except ObjectNotFound:
-                info = self._catalog.sighted(new_key, target, await self._current(target, version))
-                needs_marker = keeps_history and await self._uncovered(source, info)
+                record = await self._catalog.get(target)
+                was_copied = record.encrypted_metadata_nonce.endswith(_move_label(source, version, target))
+                if not was_copied and records.version_of(record) != version:
+                    raise
+                info = self._catalog.sighted(new_key, target, record)
+                needs_marker = keeps_history and not was_copied and await self._uncovered(source, info)
             else:
                 info = dataclasses.replace(moved.info, key=new_key)
-                self._catalog.sightings[new_key] = moved._replace(info=info)
+                self._catalog.sightings[new_key] = moved._replace(info=info, object_version=b"")
                 needs_marker = keeps_history or moved.is_versioned
             self._catalog.sightings.pop(key, None)
             if needs_marker:  # a move takes only the latest version, and the one before would take its place
@@ -179,33 +188,68 @@ class Changer:
         later = [item for item in history if records.created_ns(item) > moved.created_ns]
         return history[0] not in later and not any(map(records.is_delete_marker, later))
 
+    async def _copy_for_move(
+        self, key: bytes, version: str, new_key: bytes, replaces: str | None
+    ) -> ObjectInfo:
+        """A locked version cannot be moved. A copy may be locked and billed too, so a repeat makes none."""
+        source, target = self._names.locate(key), self._names.locate(new_key)
+        label = _move_label(source, version, target)
+        with contextlib.suppress(ObjectNotFound):
+            record = await self._catalog.get(target)
+            if record.encrypted_metadata_nonce.endswith(label):
+                copied = self._catalog.sighted(new_key, target, record)
+                original = self._catalog.sighted(key, source, await self._current(source, version))
+                if copied.metadata == original.metadata:
+                    return copied
+                replaces = copied.version
+        return await self._copy(key, version, new_key, replaces, label)
+
+    async def _still_holds(self, place: PathKey, version: str) -> bool:
+        with contextlib.suppress(ObjectNotFound):
+            await self._current(place, version)
+            return True
+        return False
+
     async def copy(self, key: bytes, version: str, new_key: bytes, replaces: str | None) -> ObjectInfo:
-        source, target = self._names.locate(key), self._names.writable(new_key)
         async with self._exclusively(key):
-            begun = await self._begin_copy(key, version, source, target)
-            rewrapper = _Rewrapper(source, target, begun.encryption_parameters)
-            metadata_key = rewrapper.metadata_key(
-                begun.encrypted_metadata_key, begun.encrypted_metadata_key_nonce
-            )
-            finish = pb.FinishCopyObjectRequest(
-                stream_id=begun.stream_id,
-                new_bucket=self._names.bucket,
-                new_encrypted_object_key=target.encrypted_path,
-                new_segment_keys=rewrapper.segment_keys(begun.segment_keys),
-                if_none_match=records.if_none_match(replaces),
-            )
-            if not metadata_key.encrypted:  # the copy needs one, to be recognised after a lost reply
-                sealed = records.seal_checked(target, ObjectMetadata(), _cipher(begun.encryption_parameters))
-                finish.override_metadata, finish.new_encrypted_metadata = True, sealed.stream_meta
-                metadata_key = sealed.key
-            finish.new_encrypted_metadata_key = metadata_key.encrypted
-            finish.new_encrypted_metadata_key_nonce = metadata_key.nonce
+            return await self._copy(key, version, new_key, replaces)
 
-            async def recover() -> pb.FinishCopyObjectResponse | None:
-                record = await self._catalog.written_with(target, metadata_key)
-                return None if record is None else pb.FinishCopyObjectResponse(object=record)
+    async def _copy(
+        self, key: bytes, version: str, new_key: bytes, replaces: str | None, label: bytes = b""
+    ) -> ObjectInfo:
+        source, target = self._names.locate(key), self._names.writable(new_key)
+        begun = await self._begin_copy(key, version, source, target)
+        rewrapper = _Rewrapper(source, target, begun.encryption_parameters)
+        metadata_key = rewrapper.metadata_key(
+            begun.encrypted_metadata_key, begun.encrypted_metadata_key_nonce
+        )
+        finish = pb.FinishCopyObjectRequest(
+            stream_id=begun.stream_id,
+            new_bucket=self._names.bucket,
+            new_encrypted_object_key=target.encrypted_path,
+            new_segment_keys=rewrapper.segment_keys(begun.segment_keys),
+        )
+        if not metadata_key.encrypted:  # the copy needs one, to be recognised after a lost reply
+            sealed = records.seal_checked(target, ObjectMetadata(), _cipher(begun.encryption_parameters))
+            finish.override_metadata, finish.new_encrypted_metadata = True, sealed.stream_meta
+            metadata_key = sealed.key
+        if label:
+            cipher, content_key = _cipher(begun.encryption_parameters), target.content_key
+            metadata_key = WrappedKey.wrap(
+                metadata_key.unwrap(content_key, cipher), content_key, cipher, label
+            )
+        finish.new_encrypted_metadata_key = metadata_key.encrypted
+        finish.new_encrypted_metadata_key_nonce = metadata_key.nonce
 
-            finished = await self._satellite.call(finish, pb.FinishCopyObjectResponse, recover=recover)
+        async def recover() -> pb.FinishCopyObjectResponse | None:
+            record = await self._catalog.written_with(target, metadata_key)
+            return None if record is None else pb.FinishCopyObjectResponse(object=record)
+
+        async def send(condition: list[str]) -> pb.FinishCopyObjectResponse:
+            finish.if_none_match[:] = condition
+            return await self._satellite.call(finish, pb.FinishCopyObjectResponse, recover=recover)
+
+        finished = await creation.publish(self._catalog, target, replaces, send)
         return self._catalog.sighted(new_key, target, finished.object)
 
     async def _begin_copy(
@@ -234,13 +278,18 @@ class Changer:
         place = self._names.writable(key)
         async with self._exclusively(key):
             record = await self._current(place, version)
-            metadata = dataclasses.replace(records.open_metadata(place, record)[0], pairs=pairs)
+            metadata, _ = records.open_metadata(place, record, record.encrypted_checksum)
+            metadata = dataclasses.replace(metadata, pairs=records.stored_pairs(pairs))
             sealed = records.seal_checked(place, metadata, _cipher(record.encryption_parameters))
             request = pb.UpdateObjectMetadataRequest(
                 bucket=self._names.bucket,
                 encrypted_object_key=place.encrypted_path,
                 stream_id=record.stream_id,
                 set_encrypted_etag=True,
+                includes=pb.ObjectMetadataIncludes(custom=True, etag=True, checksum=True),
+                checksum_algorithm=record.checksum_algorithm,
+                is_checksum_composite=record.is_checksum_composite,
+                encrypted_checksum=sealed.checksum,
                 **records.metadata_fields(sealed),
             )
             await self._satellite.call(request, pb.UpdateObjectMetadataResponse)
@@ -261,6 +310,12 @@ class Changer:
         lock = self._locks.setdefault(key, trio.Lock())
         async with lock:
             yield
+
+
+def _move_label(source: PathKey, version: str, target: PathKey) -> bytes:
+    """Marks a copy that stands for this move. It goes into the nonce of the copy's metadata key."""
+    message = b"storjfs:moved-from:%s:%s" % (version.encode(), source.encrypted_path)
+    return derive(target.key, message)[: NONCE_SIZE // 2]
 
 
 def _cipher(encryption: EncryptionParameters) -> Cipher:

@@ -16,6 +16,7 @@ class Names:
     def __init__(self, grant: Grant, bucket: str, prefix: bytes) -> None:
         self.bucket = bucket.encode(errors="surrogateescape")
         self.prefix = prefix if not prefix or prefix.endswith(b"/") else prefix + b"/"
+        self.max_object_ttl_ns = grant.api_key.max_object_ttl_ns
         self._grant = grant
         self._own_keys = {entry.plain: entry for entry in grant.keys.in_bucket(self.bucket)}
         self._folders: LRUCache[bytes, PathKey] = LRUCache(_FOLDERS_CACHED)

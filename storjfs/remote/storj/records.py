@@ -2,18 +2,23 @@
 
 from typing import Any
 
+from google.protobuf.timestamp_pb2 import Timestamp
+
 from storjfs.crypto.ciphers import Cipher, WrappedKey
 from storjfs.crypto.errors import CryptoError
 from storjfs.crypto.metadata import ObjectMetadata, SealedMetadata, seal, unseal
 from storjfs.crypto.paths import PathKey
-from storjfs.remote.base import Metadata, ObjectInfo
+from storjfs.remote.base import EXPIRES_KEY, Metadata, ObjectInfo
 from storjfs.remote.errors import MetadataTooLarge, Rejected, Unreadable
 from storjfs.remote.storj.options import MAX_METADATA_SIZE
 from storjfs.wire.pb import metainfo_pb2 as pb
+from storjfs.wire.signed import time_ns
 
 Record = pb.Object | pb.ObjectListItem
 
 UNDECRYPTABLE = "the object does not decrypt: it is damaged, or was written with another passphrase"
+
+_TTL_SLACK_NS = 60 * 10**9  # between the satellite's clock and its database's
 
 
 def is_delete_marker(record: Record) -> bool:
@@ -30,10 +35,10 @@ def version_of(record: Record) -> str:
     return f"{created_ns(record) // 1000:x}-{record.plain_size:x}"
 
 
-def open_metadata(place: PathKey, record: Record) -> tuple[ObjectMetadata, int]:
-    """The metadata and the object's size."""
+def open_metadata(place: PathKey, record: Record, checksum: bytes = b"") -> tuple[ObjectMetadata, int]:
+    """The metadata and the object's size. A checksum is opened only on demand, so it can spoil no read."""
     wrapped = WrappedKey(record.encrypted_metadata_encrypted_key, record.encrypted_metadata_nonce)
-    sealed = SealedMetadata(record.encrypted_metadata, wrapped, record.encrypted_etag)
+    sealed = SealedMetadata(record.encrypted_metadata, wrapped, record.encrypted_etag, checksum)
     try:
         metadata, recorded_size = unseal(sealed, place.content_key)
     except CryptoError as error:
@@ -41,13 +46,41 @@ def open_metadata(place: PathKey, record: Record) -> tuple[ObjectMetadata, int]:
     return metadata, record.plain_size or recorded_size
 
 
-def describe(key: bytes, place: PathKey, record: Record) -> ObjectInfo:
+def describe(key: bytes, place: PathKey, record: Record, grant_ttl_ns: int | None = None) -> ObjectInfo:
     metadata, size = open_metadata(place, record)
-    return ObjectInfo(key, size, version_of(record), created_ns(record), metadata.pairs)
+    pairs = stored_pairs(metadata.pairs)
+    expires = time_ns(record, "expires_at")
+    if expires is not None and not _is_set_by_grant(expires - created_ns(record), grant_ttl_ns):
+        pairs = {**pairs, EXPIRES_KEY: str(expires)}
+    return ObjectInfo(key, size, version_of(record), created_ns(record), pairs)
+
+
+def _is_set_by_grant(lifetime_ns: int, grant_ttl_ns: int | None) -> bool:
+    """Such an expiry is not carried over to the next save, which so gets the whole lifetime again."""
+    if grant_ttl_ns is None:
+        return False
+    return abs(lifetime_ns - grant_ttl_ns) <= min(_TTL_SLACK_NS, grant_ttl_ns // 10)
+
+
+def expiry_in(pairs: Metadata) -> Timestamp | None:
+    if EXPIRES_KEY not in pairs:
+        return None
+    expiry = Timestamp()
+    try:
+        expiry.FromNanoseconds(int(pairs[EXPIRES_KEY]))
+    except ValueError:
+        return None
+    return expiry
+
+
+def stored_pairs(pairs: Metadata) -> Metadata:
+    if EXPIRES_KEY not in pairs:
+        return pairs
+    return {name: value for name, value in pairs.items() if name != EXPIRES_KEY}
 
 
 def seal_pairs(place: PathKey, pairs: Metadata) -> SealedMetadata:
-    return seal_checked(place, ObjectMetadata(pairs), Cipher.AES_GCM)
+    return seal_checked(place, ObjectMetadata(stored_pairs(pairs)), Cipher.AES_GCM)
 
 
 def seal_checked(place: PathKey, metadata: ObjectMetadata, cipher: Cipher) -> SealedMetadata:
@@ -71,7 +104,3 @@ def metadata_fields(sealed: SealedMetadata) -> dict[str, Any]:
         "encrypted_metadata_nonce": sealed.key.nonce,
         "encrypted_etag": sealed.etag,
     }
-
-
-def if_none_match(replaces: str | None) -> list[str]:
-    return ["*"] if replaces is None else []

@@ -36,6 +36,18 @@ class AlreadyExists(errors.Rejected):
     """The bucket exists."""
 
 
+class ObjectLocked(errors.Rejected):
+    """Retention or a legal hold protects the version."""
+
+
+class ExpiryRefused(errors.Rejected):
+    """The object cannot be given that expiry."""
+
+
+def locked() -> ObjectLocked:
+    return ObjectLocked("the object is under a retention lock or a legal hold")
+
+
 def is_throttled(error: RpcError) -> bool:
     return error.code == Code.RESOURCE_EXHAUSTED and "Too Many Requests" in error.text
 
@@ -74,6 +86,14 @@ def translate(error: RpcError) -> errors.RemoteError:
                     return errors.QuotaExceeded(
                         f"the project has reached its {quota} limit: use less, or have the limit raised"
                     )
+        case Code.PERMISSION_DENIED if text in ("All access disabled", "User is not active"):
+            return errors.AccountFrozen(
+                "the Storj account is frozen, perhaps for an unpaid bill or an ended trial: see its console"
+            )
+        case Code.PERMISSION_DENIED if "to delete existing object" in text:
+            return errors.PermissionDenied(
+                "the access grant gives no permission to replace an object, not even one that has expired"
+            )
         case Code.PERMISSION_DENIED | Code.UNAUTHENTICATED:
             return errors.PermissionDenied(
                 "the satellite refused the access grant: it is too narrow for this, expired or revoked"
@@ -84,6 +104,15 @@ def translate(error: RpcError) -> errors.RemoteError:
             return errors.BucketNotFound("the bucket does not exist")
         case Code.METHOD_NOT_ALLOWED:
             return errors.ObjectNotFound("that version of the object is a delete marker")
+        case Code.OBJECT_LOCKED:
+            return locked()
+        case Code.RETENTION_WITH_TTL_KEY:
+            return errors.Rejected(
+                "the bucket retains every object, and the access grant makes every object expire: "
+                "use a grant without a MaxObjectTTL"
+            )
+        case Code.RETENTION_WITH_EXPIRY | Code.INVALID_ARGUMENT if "expiration time" in text:
+            return ExpiryRefused(f"the satellite refused the object's expiry: {text}")
         case Code.ALREADY_EXISTS:
             return AlreadyExists(text)
         case Code.FAILED_PRECONDITION if "object already exists" in text:

@@ -44,7 +44,7 @@ class StorjRemote:
         self._catalog = Catalog(satellite, buckets, names, self._notice_size)
         self._reader = Reader(satellite, self._catalog, links.downloads, links.memory, links.nursery)
         self._writer = Writer(satellite, self._catalog, links.uploads, links.memory, segment_size)
-        self._deleter = Deleter(satellite, names.bucket, links.nursery)
+        self._deleter = Deleter(satellite, self._catalog, links.nursery)
         self._changer = Changer(satellite, self._catalog, self._deleter)
         # Only our own server speaks gRPC. Any other satellite is asked once a long object turns up.
         self._knows_move_limit = links.address.grpc
@@ -131,7 +131,7 @@ class StorjRemote:
         return await self._writer.pending_uploads(key)
 
     async def move(self, key: bytes, version: str, new_key: bytes, replaces: str | None) -> ObjectInfo:
-        return await self._changer.move(key, version, new_key)
+        return await self._changer.move(key, version, new_key, replaces)
 
     async def copy(self, key: bytes, version: str, new_key: bytes, replaces: str | None) -> ObjectInfo:
         return await self._changer.copy(key, version, new_key, replaces)
@@ -139,10 +139,7 @@ class StorjRemote:
     async def delete_many(self, objects: Sequence[tuple[bytes, str]]) -> Sequence[RemoteError | None]:
         results: list[RemoteError | None] = []
         for start in range(0, len(objects), MAX_PAGE_ITEMS):
-            plain_keys = [key for key, _ in objects[start : start + MAX_PAGE_ITEMS]]
-            results += await self._deleter.delete_many(
-                [self._names.locate(key).encrypted_path for key in plain_keys]
-            )
+            results += await self._deleter.delete_many(objects[start : start + MAX_PAGE_ITEMS])
             if not self.traffic.online:
                 return results + [results[-1]] * (len(objects) - len(results))
         return results

@@ -1,7 +1,8 @@
 """Storing objects: whole, or as a multipart upload."""
 
 import contextlib
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+import dataclasses
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from typing import TypeVar, TypeVarTuple
 
 import trio
@@ -14,21 +15,24 @@ from storjfs.crypto.metadata import SealedMetadata
 from storjfs.crypto.paths import PathKey
 from storjfs.remote.base import Metadata, ObjectInfo, PendingUpload, Source
 from storjfs.remote.errors import (
+    DestinationChanged,
     ObjectNotFound,
     PermissionDenied,
     Rejected,
     RemoteError,
+    Throttled,
     Unavailable,
     Unreadable,
     UploadNotFound,
 )
-from storjfs.remote.storj import records
+from storjfs.remote.storj import creation, records
+from storjfs.remote.storj.batching import for_each
 from storjfs.remote.storj.budget import Memory
 from storjfs.remote.storj.catalog import Catalog
 from storjfs.remote.storj.nodes import Nodes
 from storjfs.remote.storj.options import MAX_INLINE_SIZE, MAX_PAGE_ITEMS, MAX_PARTS, MIN_PART_SIZE
 from storjfs.remote.storj.reads import ENCRYPTION
-from storjfs.remote.storj.refusals import ReceiptsRefused
+from storjfs.remote.storj.refusals import ExpiryRefused, ReceiptsRefused
 from storjfs.remote.storj.satellite import Satellite
 from storjfs.remote.storj.segment_upload import SegmentUpload, buffer_size
 from storjfs.wire.pb import metainfo_pb2 as pb
@@ -68,7 +72,34 @@ class Writer:
         place = self._names.writable(key)
         sealed = records.seal_pairs(place, metadata)
         put = self._put_inline if source.size <= MAX_INLINE_SIZE else self._put_remote
-        return self._catalog.sighted(key, place, await self._repeating(put, place, source, sealed, replaces))
+        record = await self._beginning(
+            place,
+            sealed,
+            metadata,
+            lambda begin: self._repeating(put, begin, place, source, sealed, replaces),
+        )
+        return dataclasses.replace(self._catalog.sighted(key, place, record), metadata=dict(metadata))
+
+    async def _beginning(
+        self,
+        place: PathKey,
+        sealed: SealedMetadata,
+        metadata: Metadata,
+        send: Callable[[pb.BeginObjectRequest], Awaitable[_Result]],
+    ) -> _Result:
+        """An expiry that has passed, or that the grant or the bucket forbids, must not cost the content."""
+        request = pb.BeginObjectRequest(
+            bucket=self._names.bucket,
+            encrypted_object_key=place.encrypted_path,
+            encryption_parameters=ENCRYPTION,
+            **records.metadata_fields(sealed),
+        )
+        if (expiry := records.expiry_in(metadata)) is not None:
+            request.expires_at.CopyFrom(expiry)
+            with contextlib.suppress(ExpiryRefused):
+                return await send(request)
+            request.ClearField("expires_at")
+        return await send(request)
 
     async def _repeating(self, store: Callable[[*_Args], Awaitable[_Result]], *args: *_Args) -> _Result:
         """Receipts for small pieces go unchecked until the satellite refuses one. See `SegmentUpload`."""
@@ -79,7 +110,12 @@ class Writer:
             return await store(*args)
 
     async def _put_inline(
-        self, place: PathKey, source: Source, sealed: SealedMetadata, replaces: str | None
+        self,
+        begin: pb.BeginObjectRequest,
+        place: PathKey,
+        source: Source,
+        sealed: SealedMetadata,
+        replaces: str | None,
     ) -> pb.Object:
         async def recover() -> pb.CommitObjectResponse | None:
             committed = await self._committed(place, sealed)
@@ -88,55 +124,84 @@ class Writer:
             return committed
 
         segment = await self._inline_segment(place, b"", pb.SegmentPosition(), source)
-        requests = [self._begin_request(place, sealed), segment, _commit_request(b"", sealed, replaces)]
-        record: pb.Object = (await self._satellite.run(requests, shared=True, recover=recover))[-1].object
-        return record
+        requests = [begin, segment, _commit_request(b"", sealed, creation.if_none_match(replaces))]
+        try:
+            record: pb.Object = (await self._satellite.run(requests, shared=True, recover=recover))[-1].object
+            return record
+        except DestinationChanged:
+            if not await creation.shows_nothing(self._catalog, place):
+                raise
+        segment.stream_id = await self._begin(begin, place, sealed)
+        async with self._aborted_on_failure(place, segment.stream_id):
+            return await self._commit_whole(place, segment.stream_id, segment, sealed, replaces)
 
     async def _put_remote(
-        self, place: PathKey, source: Source, sealed: SealedMetadata, replaces: str | None
+        self,
+        begin: pb.BeginObjectRequest,
+        place: PathKey,
+        source: Source,
+        sealed: SealedMetadata,
+        replaces: str | None,
     ) -> pb.Object:
         cipher = SegmentCipher(random_key(), 0, 0)
         size = cipher.encrypted_size(source.size)
-        begin = [
-            self._begin_request(place, sealed),
-            pb.BeginSegmentRequest(position=pb.SegmentPosition(), max_order_limit=size),
-        ]
-        stream_id = b""
-        try:
+        first = [begin, pb.BeginSegmentRequest(position=pb.SegmentPosition(), max_order_limit=size)]
+        async with contextlib.AsyncExitStack() as stack:
             # Memory comes first, since order limits would age while we waited for it.
             async with self._memory.for_upload(buffer_size(size)) as buffer:
                 begun, segment = await self._satellite.run(
-                    begin, shared=True, recover=lambda: self._abort_begun(place, sealed)
+                    first, shared=True, recover=lambda: self._abort_begun(place, sealed)
                 )
-                stream_id = begun.stream_id
+                await stack.enter_async_context(self._aborted_on_failure(place, begun.stream_id))
                 stored = await SegmentUpload(self._satellite, self._nodes, segment).send(
                     cipher, source, buffer
                 )
-            commit = [_with_key(stored, cipher, place), _commit_request(stream_id, sealed, replaces)]
-            try:
-                responses = await self._satellite.run(
-                    commit, shared=True, recover=lambda: self._committed(place, sealed)
-                )
-            except ObjectNotFound as error:
-                raise Unavailable("the upload was aborted by another client, and must be repeated") from error
+            return await self._commit_whole(
+                place, begun.stream_id, _with_key(stored, cipher, place), sealed, replaces
+            )
+
+    async def _commit_whole(
+        self, place: PathKey, stream_id: bytes, segment: Message, sealed: SealedMetadata, replaces: str | None
+    ) -> pb.Object:
+        """The only segment travels with the commit, so an abort from elsewhere finds none to spoil."""
+
+        async def send(condition: list[str]) -> pb.Object:
+            requests = [segment, _commit_request(stream_id, sealed, condition)]
+            responses = await self._satellite.run(
+                requests, shared=True, recover=lambda: self._committed(place, sealed)
+            )
+            record: pb.Object = responses[-1].object
+            return record
+
+        try:
+            return await creation.publish(self._catalog, place, replaces, send)
+        except ObjectNotFound as error:
+            raise Unavailable("the upload was aborted by another client, and must be repeated") from error
+
+    @contextlib.asynccontextmanager
+    async def _aborted_on_failure(self, place: PathKey, stream_id: bytes) -> AsyncIterator[None]:
+        try:
+            yield
         except BaseException:
-            if stream_id and self._satellite.traffic.online:
+            if self._satellite.traffic.online:
                 with trio.move_on_after(_ABORT_SECONDS, shield=True), contextlib.suppress(RemoteError):
                     await self._abort(place, stream_id)
             raise
-        record: pb.Object = responses[-1].object
-        return record
 
     async def begin_upload(self, key: bytes, metadata: Metadata) -> str:
         place = self._names.writable(key)
         sealed = records.seal_pairs(place, metadata)
-        request = self._begin_request(place, sealed)
+        upload_id = sealed.key.nonce.hex()
+        self._stream_ids[key, upload_id] = await self._beginning(
+            place, sealed, metadata, lambda request: self._begin(request, place, sealed)
+        )
+        return upload_id
+
+    async def _begin(self, request: pb.BeginObjectRequest, place: PathKey, sealed: SealedMetadata) -> bytes:
         begun = await self._satellite.call(
             request, pb.BeginObjectResponse, shared=True, recover=lambda: self._abort_begun(place, sealed)
         )
-        upload_id = sealed.key.nonce.hex()
-        self._stream_ids[key, upload_id] = begun.stream_id
-        return upload_id
+        return begun.stream_id
 
     async def put_segment(self, key: bytes, upload_id: str, index: int, source: Source) -> None:
         self._check_size(source)
@@ -147,8 +212,7 @@ class Writer:
         stream_id = await self.stream_id(key, upload_id)
         if source.size <= MAX_INLINE_SIZE:
             request = await self._inline_segment(place, stream_id, position, source)
-            with as_upload():
-                await self._satellite.call(request, pb.MakeInlineSegmentResponse, shared=True)
+            await self._add_segment(key, upload_id, request)
             return
         cipher = SegmentCipher(random_key(), position.part_number, position.index)
         size = cipher.encrypted_size(source.size)
@@ -157,23 +221,47 @@ class Writer:
             with as_upload():
                 begun = await self._satellite.call(begin, pb.BeginSegmentResponse, shared=True)
             stored = await SegmentUpload(self._satellite, self._nodes, begun).send(cipher, source, buffer)
+        await self._add_segment(key, upload_id, _with_key(stored, cipher, place))
+
+    async def _add_segment(self, key: bytes, upload_id: str, request: Message) -> None:
+        """Finds out about an abort now, while the caller may still have every byte to start again with."""
+
+        async def store() -> None:
+            await self._satellite.run([request], shared=True)
+
+        async def check() -> None:
+            with contextlib.suppress(Throttled, Unavailable):  # not worth a segment: the commit checks again
+                await self._confirmed_stream_id(key, upload_id)
+
         with as_upload():
-            await self._satellite.call(
-                _with_key(stored, cipher, place), pb.CommitSegmentResponse, shared=True
-            )
+            await for_each(lambda step: step(), [store, check], 2)
 
     async def commit_upload(
         self, key: bytes, upload_id: str, metadata: Metadata, replaces: str | None
     ) -> ObjectInfo:
         place = self._names.locate(key)
         sealed = records.seal_pairs(place, metadata)
-        request = _commit_request(await self.stream_id(key, upload_id), sealed, replaces)
+
+        async def recover() -> pb.CommitObjectResponse | None:
+            if committed := await self._committed(place, sealed):
+                return committed
+            try:
+                await self._confirmed_stream_id(key, upload_id)
+            except UploadNotFound:
+                if committed := await self._committed(place, sealed):  # the request was only late
+                    return committed
+                raise
+            return None
+
+        async def send(condition: list[str]) -> pb.CommitObjectResponse:
+            request = _commit_request(await self._confirmed_stream_id(key, upload_id), sealed, condition)
+            return await self._satellite.call(request, pb.CommitObjectResponse, urgent=True, recover=recover)
+
         with as_upload():
-            committed = await self._satellite.call(
-                request, pb.CommitObjectResponse, shared=True, recover=lambda: self._committed(place, sealed)
-            )
+            committed = await creation.publish(self._catalog, place, replaces, send)
         self._stream_ids.pop((key, upload_id), None)
-        return self._catalog.sighted(key, place, committed.object)
+        info = self._catalog.sighted(key, place, committed.object)
+        return dataclasses.replace(info, metadata=dict(metadata))
 
     async def abort_upload(self, key: bytes, upload_id: str) -> None:
         with contextlib.suppress(UploadNotFound):
@@ -192,12 +280,22 @@ class Writer:
         return uploads
 
     async def stream_id(self, key: bytes, upload_id: str) -> bytes:
-        if (key, upload_id) not in self._stream_ids:
+        return self._stream_ids.get((key, upload_id)) or await self._confirmed_stream_id(key, upload_id)
+
+    async def _confirmed_stream_id(self, key: bytes, upload_id: str) -> bytes:
+        """Storj commits an aborted upload too, but never repairs the segments from before the abort."""
+        try:
             pending = {_upload_id(item): item for item in await self._pending(self._names.locate(key))}
-            if upload_id not in pending:
-                raise UploadNotFound(_GONE)
-            self._stream_ids[key, upload_id] = pending[upload_id].stream_id
-        return self._stream_ids[key, upload_id]
+        except PermissionDenied:
+            if known := self._stream_ids.get((key, upload_id)):  # a grant that cannot list has to trust it
+                return known
+            raise
+        if upload_id not in pending:
+            self._stream_ids.pop((key, upload_id), None)
+            raise UploadNotFound(_GONE)
+        # The ID also says whether the commit adds a version, and versioning may have been turned on since.
+        stream_id = self._stream_ids[key, upload_id] = pending[upload_id].stream_id
+        return stream_id
 
     def position(self, index: int) -> pb.SegmentPosition:
         if not 0 <= index < self.max_segments:
@@ -208,14 +306,6 @@ class Writer:
     def _check_size(self, source: Source) -> None:
         if source.size > self._segment_size:
             raise Rejected(f"{source.size} bytes do not fit in one segment of {self._segment_size}")
-
-    def _begin_request(self, place: PathKey, sealed: SealedMetadata) -> pb.BeginObjectRequest:
-        return pb.BeginObjectRequest(
-            bucket=self._names.bucket,
-            encrypted_object_key=place.encrypted_path,
-            encryption_parameters=ENCRYPTION,
-            **records.metadata_fields(sealed),
-        )
 
     async def _inline_segment(
         self, place: PathKey, stream_id: bytes, position: pb.SegmentPosition, source: Source
@@ -286,9 +376,9 @@ def _upload_id(item: pb.ObjectListItem) -> str:
     return nonce.hex() if any(nonce) else records.version_of(item)  # other clients begin without metadata
 
 
-def _commit_request(stream_id: bytes, sealed: SealedMetadata, replaces: str | None) -> pb.CommitObjectRequest:
+def _commit_request(stream_id: bytes, sealed: SealedMetadata, condition: list[str]) -> pb.CommitObjectRequest:
     return pb.CommitObjectRequest(
-        stream_id=stream_id, if_none_match=records.if_none_match(replaces), **records.metadata_fields(sealed)
+        stream_id=stream_id, if_none_match=condition, **records.metadata_fields(sealed)
     )
 
 

@@ -5,6 +5,7 @@ import contextlib
 from storjfs.crypto.macaroon import Operation
 from storjfs.server import clock
 from storjfs.server.access import Caller
+from storjfs.server.buckets import Bucket, Versioning
 from storjfs.server.errors import invalid
 from storjfs.server.limits import Limits
 from storjfs.server.listing import Listing, View
@@ -15,6 +16,7 @@ from storjfs.wire.pb import metainfo_pb2 as pb
 
 # A page of long keys ends early, to stay within what one message may hold.
 _MAX_PAGE_BYTES = 3 * 1024 * 1024
+_ABOVE_EVERY_VERSION = 2**63 - 1
 _EVERYTHING = pb.ObjectListItemIncludes(metadata=True, include_etag=True)
 
 
@@ -23,10 +25,10 @@ def list_objects(
 ) -> pb.ListObjectsResponse:
     caller.require(Operation.LIST, request.bucket, request.encrypted_prefix)
     checks.bucket_name(request.bucket)
-    satellite.buckets.get(request.bucket)
+    bucket = satellite.buckets.get(request.bucket)
     if request.use_object_includes:
         checks.present(request, "object_includes")
-    listing, size = _listing(request, satellite.meter.limits), checks.page_size(request.limit)
+    listing, size = _listing(request, bucket, satellite.meter.limits), checks.page_size(request.limit)
     includes = request.object_includes if request.use_object_includes else None
     response, room = pb.ListObjectsResponse(), _MAX_PAGE_BYTES
     items, skip, with_version = response.items, len(listing.prefix), listing.view.has_versions
@@ -44,7 +46,7 @@ def list_objects(
     return response
 
 
-def _listing(request: pb.ListObjectsRequest, limits: Limits) -> Listing:
+def _listing(request: pb.ListObjectsRequest, bucket: Bucket, limits: Limits) -> Listing:
     if request.status not in (Status.INVALID, PENDING, UNVERSIONED, VERSIONED):
         raise invalid("status must be that of pending or of committed objects")
     if request.status == PENDING:
@@ -58,6 +60,9 @@ def _listing(request: pb.ListObjectsRequest, limits: Limits) -> Listing:
         prefix += delimiter
     has_version = request.version_cursor and view.has_versions
     version = checks.version_number(request.version_cursor) if has_version else None
+    if version is None and limits.repeats_cursor and view is not View.UPLOADS:
+        has_history = view is View.VERSIONS or bucket.versioning != Versioning.NEVER_ENABLED
+        version = _ABOVE_EVERY_VERSION if has_history else None
     return Listing(
         request.bucket,
         view,
