@@ -11,6 +11,7 @@ from storjfs.cli.display import note, say
 from storjfs.crypto.grant import Grant
 from storjfs.messages.failure import Failure
 from storjfs.settings import grants
+from storjfs.settings.lifetimes import grant_warnings, span
 from storjfs.settings.textfile import bare_token, is_quoted, read_text
 from storjfs.settings.units import format_time
 
@@ -127,6 +128,8 @@ def describe(grant: Grant) -> str:
             parts.append(f"no {right}")
     if (end := grant.api_key.not_after_ns) is not None:
         parts.append(f"until {format_time(end)}")
+    if (ttl := grant.api_key.max_object_ttl_ns) is not None:
+        parts.append(f"files expire after {span(ttl)}")
     return ", ".join(parts)
 
 
@@ -162,6 +165,8 @@ def _save(name: str, grant: Grant) -> None:
     say(f"Saved {name} ({describe(grant)}) in {grants.grants_file()}.")
     if saved.default == name:
         say("It is the default now. For the embedded store, add --local.")
+    for warning in grant_warnings(grant):
+        note(warning)
 
 
 def _check_new_name(name: str, saved: grants.SavedGrants) -> None:

@@ -16,6 +16,7 @@ from storjfs.messages.failure import Failure, explained
 from storjfs.messages.wording import counted, duration, printable
 from storjfs.settings import config, grants
 from storjfs.settings.folders import embedded_store_folder
+from storjfs.settings.lifetimes import grant_warnings
 from storjfs.settings.units import format_time
 
 SATELLITE_SECONDS = 10
@@ -97,6 +98,8 @@ class _Examination:
             raise Failure(f"it expired at {format_time(end)}; get a new one")
         if start is not None and start > time.time_ns():
             raise Failure(f"it is not valid before {format_time(start)}")
+        if warnings := grant_warnings(self._grant):
+            raise _Caution(f"{describe(self._grant)}. {' '.join(warnings)}")
         return describe(self._grant)
 
     def check_satellite(self) -> str:

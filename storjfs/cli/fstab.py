@@ -19,7 +19,7 @@ MOUNT_FAILURE = 32  # as mount(8) defines it
 
 _FLAGS = {"ro", "read-only", "allow-other", "local", "create", "write-through"}
 _VALUED = {"access", "state-dir", "cache-size", "dir-cache-time", "timeout", "bwlimit", "metrics", "at"}
-_VALUED.add("gcs-parts-bucket")
+_VALUED |= {"gcs-parts-bucket", "write-delay"}
 _FOR_THE_KERNEL = {"noexec", "noatime"}
 # Meant for mount(8) or systemd, or true of every storjfs mount.
 _NO_EFFECT = re.compile(

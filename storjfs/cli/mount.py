@@ -34,6 +34,11 @@ class _WithConfig(click.Command):
 @click.option("--at", type=units.PAST_TIME, help="Show a versioned bucket as it was then, read-only.")
 @click.option("--allow-other/--no-allow-other", help="Let other users in, as the files' modes allow.")
 @click.option("--write-through/--no-write-through", help="Make close and fsync wait for the bucket.")
+@click.option(
+    "--write-delay",
+    type=units.DURATION,
+    help="How long a change rests before it is sent.  [default: 1s, more for large files saved often]",
+)
 @click.option("--dir-cache-time", type=units.DURATION, default="1m", help="How soon outside changes show.")
 @click.option("--timeout", type=units.DURATION, default="30s", help="How long to wait for a silent network.")
 @click.option("--bwlimit", type=units.RATE, default="off", help="The most bytes a second, each way.")

@@ -93,6 +93,8 @@ def _rows(report: Message) -> Iterator[tuple[str, str, str | None]]:
     yield "Totals", f"{counted(report['requests'], 'request')}, {totals}", None
     if report["undecryptable"]:
         yield "Hidden", f"{counted(report['undecryptable'], 'object')} under another passphrase", "yellow"
+    for warning in report.get("warnings", ()):  # a daemon that predates the field may still be running
+        yield "Warning", warning, "yellow"
     for label, field, colour in (
         ("Error", "errors", "red"),
         ("Conflict", "conflicts", "yellow"),

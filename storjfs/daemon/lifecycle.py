@@ -93,7 +93,7 @@ async def _live(plan: MountPlan, note: Tell, ready: Tell) -> int:
             from storjfs.daemon import metrics
 
             stack.enter_context(metrics.serving(plan.metrics, session))
-        warnings = [*place.notes, *_warnings(session, problem)]
+        warnings = [*place.notes, *session.grant_warnings(), *_warnings(session, problem)]
 
         def mounted() -> None:
             for line in warnings:
@@ -138,7 +138,7 @@ async def _open_volume(stack: AsyncExitStack, plan: MountPlan, place: Place, not
         cache_size=plan.cache_size,
         dir_cache_time=plan.dir_cache_time,
         timeout=plan.timeout,
-        quiet_time=plan.quiet_time,
+        quiet_time=plan.quiet_time if plan.write_delay is None else plan.write_delay,
         read_only=plan.read_only,
         write_through=plan.write_through,
     )

@@ -31,3 +31,4 @@ class MountPlan(RemotePlan):
     metrics: str | None
     kernel_options: list[str]
     grant_name: str | None = None  # how the grant can be found again
+    write_delay: float | None = None  # the user's, in place of `quiet_time`

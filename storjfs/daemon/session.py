@@ -8,6 +8,7 @@ from pathlib import Path
 
 import trio
 
+from storjfs.crypto.grant import Grant
 from storjfs.daemon.control.protocol import Message, path_text
 from storjfs.daemon.meter import Meter
 from storjfs.daemon.plan import MountPlan
@@ -16,6 +17,7 @@ from storjfs.fs.volume import Notice, Volume
 from storjfs.messages.failure import Failure
 from storjfs.messages.wording import counted
 from storjfs.settings.folders import log_file
+from storjfs.settings.lifetimes import grant_warnings
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +42,10 @@ class Session:
         self.drained = trio.Event()
         self.unsent = 0  # changes that the last drain left
         self.reasons: list[Notice] = []
+        self._grant = None if plan.grant is None else Grant.parse(plan.grant)
+
+    def grant_warnings(self) -> list[str]:
+        return grant_warnings(self._grant, read_only=self.plan.read_only) if self._grant else []
 
     def shown(self, path: str) -> Path:
         return Path(self.plan.mountpoint, path)
@@ -88,6 +94,7 @@ class Session:
             "state_bytes": status.state_bytes,
             "state_limit": status.state_limit,
             "log": str(log_file(self.plan.mountpoint)),
+            "warnings": self.grant_warnings(),
             "errors": listed(status.errors),
             "conflicts": listed(status.conflicts[-MAX_LISTED:]),
             "rescuable": listed(status.rescuable),

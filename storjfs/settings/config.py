@@ -14,6 +14,7 @@ FORMAT_VERSION = 1
 _QUANTITIES: dict[str, Callable[[str], float]] = {
     "cache-size": units.parse_size,
     "dir-cache-time": units.parse_duration,
+    "write-delay": units.parse_duration,
     "timeout": units.parse_duration,
     "bwlimit": units.parse_rate,
 }

@@ -11,7 +11,7 @@ from storjfs.daemon.plan import RemotePlan
 from storjfs.daemon.remotes import gcs
 from storjfs.messages.failure import Failure
 from storjfs.remote.base import Remote
-from storjfs.remote.errors import BucketNotFound, PermissionDenied, RemoteError, Unavailable
+from storjfs.remote.errors import AccountFrozen, BucketNotFound, PermissionDenied, RemoteError, Unavailable
 from storjfs.remote.history import AsOf
 from storjfs.remote.storj import Options, Project, Versioning, open_project
 from storjfs.settings.folders import embedded_store_folder
@@ -115,7 +115,7 @@ class _StorjPlace:
             return Failure(
                 f"{error}; a first mount needs the satellite, so check the network or `storjfs doctor`"
             )
-        if isinstance(error, PermissionDenied):
+        if isinstance(error, PermissionDenied) and not isinstance(error, AccountFrozen):
             return Failure(f"{error}; `storjfs doctor` shows what the grant allows")
         return Failure(str(error))
 
