@@ -1,12 +1,17 @@
 """`serve --storj-limits` must pass what Storj's own satellite passes, with its release settings."""
 
+import contextlib
+import re
+import sqlite3
 from dataclasses import replace
 
 import pytest
 
+from storjfs.server.database import ADDITIONS
 from storjfs.wire.errors import Code
 from storjfs.wire.pb import metainfo_pb2 as pb
 from tests.server.client import Client, finish_fields, refused
+from tests.support.network import Network
 
 
 @pytest.fixture
@@ -99,3 +104,43 @@ def test_an_update_that_leaves_out_a_checksum_is_refused(place):
         place.rpc("UpdateObjectMetadata", "f", set_encrypted_etag=True, **update)
     with refused(Code.METADATA_INCLUDES_INSUFFICIENT):
         place.rpc("UpdateObjectMetadata", "f", includes={"custom": True, "etag": True}, **update)
+
+
+def test_a_folder_from_before_object_lock_is_served_and_its_locks_outlast_the_flag(tmp_path):
+    with Network(tmp_path / "data") as network:
+        client = Client.connect(network.grant, b"demo")
+        network.make_bucket("demo", versioned=True)
+        client.put(b"f", b"stored")
+        with refused(Code.UNIMPLEMENTED):
+            client.call("SetBucketObjectLockConfiguration", configuration={"enabled": True})
+        network.stop()
+        with contextlib.closing(sqlite3.connect(network.data / "satellite.db")) as database:
+            for kind, name in re.findall(r"CREATE (\w+) IF NOT EXISTS (\w+)", ADDITIONS):
+                database.execute(f"DROP {kind} {name}")
+        network.storj_limits = True
+        network.start()
+        client.call("SetBucketObjectLockConfiguration", configuration={"enabled": True})
+        client.call("SetObjectLegalHold", key=b"f", enabled=True)
+        network.storj_limits = False
+        network.restart()
+        with refused(Code.OBJECT_LOCKED):
+            client.move(b"f", b"g")
+        client.call("SetObjectLegalHold", key=b"f", enabled=False)
+        client.move(b"f", b"g")
+        assert client.read(b"g") == b"stored"
+
+
+def test_what_has_expired_is_swept_after_a_day(tmp_path):
+    with Network(tmp_path / "data", storj_limits=True) as network:
+        network.make_bucket("demo")
+        client = Client.connect(network.grant, b"demo")
+        upload = client.begin(b"f")
+        client.remote(upload, b"data")
+        client.delete(b"f", status=pb.Object.UPLOADING, stream_id=upload)
+        network.collect()
+        assert network.piece_files()
+        network.advance_clock(24 * 3600)
+        network.collect()
+        assert not network.piece_files()
+        with refused(Code.NOT_FOUND):
+            client.commit(upload)
