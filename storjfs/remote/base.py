@@ -74,6 +74,7 @@ class Traits:
     max_segments: int  # in one object
     max_move_segments: int  # the longest object that `move` takes
     enforces_replaces: bool  # False: only `replaces=None` is enforced, and not by `move`
+    checks_deletes: bool = False  # `delete_many` compares versions, so a look before it would add nothing
 
 
 @dataclass(slots=True)
@@ -178,8 +179,8 @@ class Remote(Protocol):
     async def delete_many(self, objects: Sequence[tuple[bytes, str]]) -> Sequence[RemoteError | None]:
         """Delete any number of (key, version), erasing no history. One result for each, in order.
 
-        A missing key counts as deleted. Another version stays and gives `DestinationChanged`, except that
-        without `traits.enforces_replaces` a bucket that keeps history may get a delete marker on top of it.
+        A missing key counts as deleted. The version is checked only where `traits.enforces_replaces` or
+        `traits.checks_deletes` holds, and then another one stays and gives `DestinationChanged`.
         """
 
     async def set_metadata(self, key: bytes, version: str, metadata: Metadata) -> ObjectInfo:

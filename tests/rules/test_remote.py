@@ -6,11 +6,13 @@ import time
 import pytest
 import trio
 
+from storjfs.crypto.grant import Grant, Permission
 from storjfs.remote.base import EXPIRES_KEY, BytesSource
 from storjfs.remote.errors import DestinationChanged, ObjectNotFound, Rejected, RemoteError, UploadNotFound
-from storjfs.remote.storj import catalog
+from storjfs.remote.storj import catalog, sweep
 from storjfs.wire.errors import Code
 from tests.remote.contract import content, gather, history, listing, put, read_all
+from tests.support.outside import StorjPlace
 
 HOUR_NS = 3600 * 10**9
 
@@ -169,9 +171,13 @@ async def test_a_delete_erases_nothing_once_versioning_is_on(place):
         ]
 
 
-async def test_deleting_scattered_keys_pages_past_the_others(faulty, monkeypatch):
-    monkeypatch.setattr(catalog, "_SWEPT_PER_KEY", 1)
-    async with faulty.open_remote() as remote:
+@pytest.mark.parametrize("keeps_versions", [False, True])
+async def test_deleting_scattered_keys_pages_past_the_others(place, keeps_versions, monkeypatch):
+    monkeypatch.setattr(sweep, "_ITEMS_PER_KEY", 1)
+    monkeypatch.setattr(sweep, "_LANES", 2)
+    if keeps_versions:
+        await trio.to_thread.run_sync(place.on_project, "set_versioning", True)
+    async with place.open_remote() as remote:
         await gather(*(put(remote, b"%d/%d" % (number % 3, number)) for number in range(40)))
         objects, _ = await listing(remote, recursive=True)
         doomed = [objects.pop(key) for key in list(objects)[::5]]
@@ -179,6 +185,17 @@ async def test_deleting_scattered_keys_pages_past_the_others(faulty, monkeypatch
         results = await remote.delete_many([(info.key, info.version) for info in [*doomed, stale]])
         assert [type(result) for result in results] == [type(None)] * 8 + [DestinationChanged]
         assert await listing(remote, recursive=True) == (objects, [])
+
+
+@pytest.mark.parametrize("permission", [{"list": False}, {"read": False}, {"write": False}])
+@pytest.mark.parametrize("prefix", ["", "d/"])
+def test_a_narrow_grant_can_delete(place, permission, prefix):
+    place.put_many({"d/f": b"data", "d/": b"", "d/e/g": b"data"})
+    doomed = [(key.removeprefix(prefix).encode(), info.version) for key, info in place.infos().items()]
+    grant = Grant.parse(place.grant).restrict(Permission(**permission), [(place.bucket, prefix.encode())])
+    narrow = StorjPlace(grant.serialize(), bucket=place.bucket, prefix=prefix)
+    assert narrow.call(lambda remote: remote.delete_many(doomed)) == [None] * 3
+    assert place.keys() == []
 
 
 async def test_deleting_a_listed_folder_costs_three_requests(faulty):

@@ -1,7 +1,5 @@
 """What the bucket holds: single objects, listings and history."""
 
-import bisect
-import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -26,7 +24,6 @@ _ITEMS_PER_TURN = 100  # decrypted before other tasks get to run
 _ALWAYS_FITS = 500  # list items in a message, even with the longest keys and metadata
 _VERSION_SIZE = 16
 _PROBES_AT_ONCE = 16
-_SWEPT_PER_KEY = 16  # items in a page, for each key that is still sought
 
 
 class Sighting(NamedTuple):
@@ -113,39 +110,15 @@ class Catalog:
         request = pb.ListObjectsRequest(
             encrypted_prefix=prefix, arbitrary_prefix=True, recursive=True, include_all_versions=True
         )
-        request.encrypted_cursor = _just_before(name)
+        request.encrypted_cursor = just_before(name)
         versions: list[pb.ObjectListItem] = []
         while True:
-            page = await self._list(request, with_metadata=False)
+            page = await self.list_items(request, with_metadata=False)
             versions += [item for item in page.items if item.encrypted_object_key == name]
             if not page.more or page.items[-1].encrypted_object_key > name:
                 return versions
             request.encrypted_cursor = page.items[-1].encrypted_object_key
             request.version_cursor = page.items[-1].object_version
-
-    async def newest_versions(self, encrypted_keys: Sequence[bytes]) -> dict[bytes, pb.ObjectListItem]:
-        """Of those keys that have any, without metadata. Keys that lie close together share a request."""
-        prefix = os.path.commonprefix([key[:-1] for key in encrypted_keys]) or b""  # noqa: RUF071
-        names = sorted({key[len(prefix) :] for key in encrypted_keys})
-        sought, settled = set(names), 0
-        request = pb.ListObjectsRequest(
-            encrypted_prefix=prefix, arbitrary_prefix=True, recursive=True, include_all_versions=True
-        )
-        found: dict[bytes, pb.ObjectListItem] = {}
-        while settled < len(names):
-            if (start := _just_before(names[settled])) > request.encrypted_cursor:
-                request.encrypted_cursor, request.version_cursor = start, b""
-            request.limit = min(MAX_PAGE_ITEMS, _SWEPT_PER_KEY * (len(names) - settled))
-            page = await self._list(request, with_metadata=False)
-            for item in page.items:
-                if item.encrypted_object_key in sought:
-                    found.setdefault(prefix + item.encrypted_object_key, item)
-            if not page.more:
-                break
-            request.encrypted_cursor = page.items[-1].encrypted_object_key
-            request.version_cursor = page.items[-1].object_version
-            settled = bisect.bisect_right(names, request.encrypted_cursor)
-        return found
 
     async def list_page(self, prefix: bytes, recursive: bool, cursor: bytes | None, limit: int) -> Page:
         if limit < 1:
@@ -157,7 +130,7 @@ class Catalog:
             recursive=recursive,
             limit=min(limit + bool(cursor), MAX_PAGE_ITEMS),
         )
-        page = await self._list(request)
+        page = await self.list_items(request)
         # In a versioned bucket, a release satellite lists the cursor's own key again.
         if cursor and page.items and page.items[0].encrypted_object_key == cursor:
             del page.items[0]
@@ -191,7 +164,7 @@ class Catalog:
         sweep = pb.ListObjectsRequest(
             encrypted_prefix=request.encrypted_prefix, encrypted_cursor=min(folders)[:-1], recursive=True
         )
-        swept = await self._list(sweep, with_metadata=False)
+        swept = await self.list_items(sweep, with_metadata=False)
         keys = [item.encrypted_object_key for item in swept.items]
         emptied = folders - {key[: key.find(b"/") + 1] for key in keys}
 
@@ -199,7 +172,7 @@ class Catalog:
             probe = pb.ListObjectsRequest(
                 encrypted_prefix=request.encrypted_prefix + name, recursive=True, limit=1
             )
-            if (await self._list(probe, with_metadata=False)).items:
+            if (await self.list_items(probe, with_metadata=False)).items:
                 emptied.remove(name)
 
         await for_each(
@@ -214,7 +187,7 @@ class Catalog:
         )
         if cursor:
             request.version_cursor, request.encrypted_cursor = cursor[:_VERSION_SIZE], cursor[_VERSION_SIZE:]
-        page = await self._list(request)
+        page = await self.list_items(request)
         versions = []
         previous = request.encrypted_cursor or None
         for item, place in await self._decrypt_names(folder, page.items):
@@ -232,7 +205,7 @@ class Catalog:
         last = page.items[-1]
         return VersionPage(versions, last.object_version + (last.encrypted_object_key or b"\0"))
 
-    async def _list(
+    async def list_items(
         self, request: pb.ListObjectsRequest, with_metadata: bool = True
     ) -> pb.ListObjectsResponse:
         request.bucket = self.names.bucket
@@ -278,6 +251,6 @@ def _advances(request: pb.ListObjectsRequest, items: Sequence[pb.ObjectListItem]
     )
 
 
-def _just_before(name: bytes) -> bytes:
+def just_before(name: bytes) -> bytes:
     """A cursor from which a listing soon reaches this name."""
     return name[:-1] + (bytes([name[-1] - 1]) + b"\xff" if name[-1] else b"")

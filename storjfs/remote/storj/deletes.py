@@ -1,10 +1,10 @@
 """Deleting in bulk.
 
 Naming a version makes a delete conditional, which spares what another client has just written. In a bucket
-that keeps history it would erase that version and revive the one before, so there none is named.
+that keeps history it would erase that version and revive the one before, so there the key is only
+looked at first.
 """
 
-import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 
 import trio
@@ -16,6 +16,7 @@ from storjfs.remote.storj.catalog import Catalog
 from storjfs.remote.storj.options import MAX_PAGE_ITEMS
 from storjfs.remote.storj.refusals import locked
 from storjfs.remote.storj.satellite import Satellite
+from storjfs.remote.storj.sweep import Sweep
 from storjfs.wire.pb import metainfo_pb2 as pb
 
 _MAX_KEY_BYTES = 2 << 20  # in one request, and so in its answer
@@ -57,44 +58,44 @@ class Deleter:
     async def _try_deleting(
         self, named: Mapping[_Doomed, bytes], results: dict[_Doomed, RemoteError | None]
     ) -> None:
-        """Gives no result for a version that was not found: its key needs another look."""
-        found = await self._look([key for (key, _), name in named.items() if not name])
-        if found is None:
+        """Gives no result for a named version that was not found: its key needs another look."""
+        try:
+            found, by_version = await self._look(named)
+        except PermissionDenied:
+            if self._catalog.names.may_list:
+                raise
             results |= zip(named, await self._delete_latest([key for key, _ in named]), strict=True)
             return
         targets: dict[_Target, _Doomed] = {}
         for (key, version), name in named.items():
-            if name:
+            if name and by_version:
                 targets[key, name] = key, version
             elif key not in found:
                 results[key, version] = None
             elif records.version_of(found[key]) == version:
-                targets[key, found[key].object_version] = key, version
+                targets[key, found[key].object_version if by_version else b""] = key, version
             else:
                 results[key, version] = DestinationChanged("another client has replaced the object")
         for chunk in _chunks(list(targets)):
             for target, status in (await self._send(chunk)).items():
-                if status != _Item.NOT_FOUND:
+                if status != _Item.NOT_FOUND or not by_version:
                     results[targets[target]] = _outcome(status)
 
-    async def _look(self, keys: Sequence[bytes]) -> dict[bytes, pb.ObjectListItem] | None:
-        """What these keys hold. None if no version may be named, or the grant does not allow finding out."""
+    async def _look(self, named: Mapping[_Doomed, bytes]) -> tuple[dict[bytes, pb.ObjectListItem], bool]:
+        """What the keys hold, and whether versions may be named. If so, it skips those that have a name."""
         catalog = self._catalog
-        found: dict[bytes, pb.ObjectListItem] = {}
-
-        async def sweep() -> None:
-            found.update(await catalog.newest_versions(keys))
 
         async def ask() -> None:
             await catalog.keeps_history(max_age=0)
 
-        if catalog.is_known_to_keep_history:
-            return None
-        with contextlib.suppress(PermissionDenied):
-            await for_each(lambda step: step(), [sweep, ask], 2)
+        if not catalog.is_known_to_keep_history:
+            sweep = Sweep(catalog, [key for (key, _), name in named.items() if not name], versions=True)
+            await for_each(lambda step: step(), [sweep.run, ask], 2)
             if not await catalog.keeps_history(max_age=_VERSIONING_TRUSTED_SECONDS):
-                return found
-        return None
+                return sweep.found, True
+        sweep = Sweep(catalog, [key for key, _ in named], versions=False)
+        await sweep.run()
+        return sweep.found, False
 
     async def _delete_latest(self, keys: Sequence[bytes]) -> list[RemoteError | None]:
         results: dict[bytes, RemoteError | None] = {}

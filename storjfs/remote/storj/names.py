@@ -17,6 +17,7 @@ class Names:
         self.bucket = bucket.encode(errors="surrogateescape")
         self.prefix = prefix if not prefix or prefix.endswith(b"/") else prefix + b"/"
         self.max_object_ttl_ns = grant.api_key.max_object_ttl_ns
+        self.may_list = not any(caveat.disallow_lists for caveat in grant.api_key.caveats)
         self._grant = grant
         self._own_keys = {entry.plain: entry for entry in grant.keys.in_bucket(self.bucket)}
         self._folders: LRUCache[bytes, PathKey] = LRUCache(_FOLDERS_CACHED)

@@ -55,6 +55,7 @@ class StorjRemote:
             max_segments=self._writer.max_segments,
             max_move_segments=self._writer.max_segments if links.address.grpc else MAX_MOVE_SEGMENTS,
             enforces_replaces=False,
+            checks_deletes=names.may_list,
         )
 
     @property
