@@ -9,6 +9,7 @@ from storjfs.crypto.identity import Identity
 from storjfs.wire.address import Address
 from storjfs.wire.errors import TransportError
 from storjfs.wire.pool import Pool
+from storjfs.wire.watch import Watch
 
 # An rpc's name is one of these and the method, as in METAINFO + "ListObjects".
 METAINFO = "/metainfo.Metainfo/"
@@ -22,7 +23,7 @@ _Response = TypeVar("_Response", bound=Message)
 class Channel(Protocol):
     """Connects when needed, and again after a failure. Calls may run concurrently; the caller times them."""
 
-    async def call(self, rpc: str, request: bytes) -> bytes:
+    async def call(self, rpc: str, request: bytes, watch: Watch | None = None) -> bytes:
         """Fails only with RpcError. Either message holds at most 4 MiB."""
 
     def close(self) -> None: ...
@@ -33,8 +34,8 @@ class DrpcChannel:
         self._address = address
         self._pool = Pool(identity, max_connections)
 
-    async def call(self, rpc: str, request: bytes) -> bytes:
-        return await self._pool.call(self._address, rpc, request)
+    async def call(self, rpc: str, request: bytes, watch: Watch | None = None) -> bytes:
+        return await self._pool.call(self._address, rpc, request, watch)
 
     def close(self) -> None:
         self._pool.close()
@@ -50,7 +51,10 @@ def open_channel(address: Address, identity: Identity, max_connections: int = 16
 
 
 async def call(channel: Channel, rpc: str, request: Message, response_type: type[_Response]) -> _Response:
-    data = await channel.call(rpc, request.SerializeToString())
+    return parse_answer(rpc, await channel.call(rpc, request.SerializeToString()), response_type)
+
+
+def parse_answer(rpc: str, data: bytes, response_type: type[_Response]) -> _Response:
     try:
         return response_type.FromString(data)
     except DecodeError:

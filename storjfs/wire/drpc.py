@@ -26,6 +26,7 @@ class Connection:
         self.packets: deque[Packet] = deque()
         self.latest_stream = 0
         self.unanswered_streams = 0  # begun since the peer last sent anything
+        self.generation = 0  # of its pool, when it was dialled
         self.postponed = b""  # an ended stream's Close, which leaves with whatever is sent next
         self._reader = frames.PacketReader()
         self._receiving = False

@@ -12,6 +12,7 @@ from storjfs.wire.address import Address, HostPort
 from storjfs.wire.errors import Code, DialError, RpcError, TransportError
 from storjfs.wire.grpc_status import CODE_TRAILER, SIZE_OPTIONS
 from storjfs.wire.pool import DIAL_SECONDS
+from storjfs.wire.watch import Watch
 
 _OPTIONS = [
     *SIZE_OPTIONS,
@@ -27,10 +28,14 @@ class GrpcChannel:
         self._connecting = trio.Lock()
         self._channel: grpc.Channel | None = None
         self._resources = contextlib.ExitStack()
+        self._doubted = contextlib.ExitStack()  # the previous channel, on which calls may yet be answered
 
-    async def call(self, rpc: str, request: bytes) -> bytes:
+    async def call(self, rpc: str, request: bytes, watch: Watch | None = None) -> bytes:
         await trio.lowlevel.checkpoint_if_cancelled()
+        reused = self._channel is not None
         channel = self._channel or await self._connect()
+        if watch and isinstance(self._address.endpoint, HostPort):
+            watch.reused, watch.doubt = reused, lambda: self._doubt(channel)
         method: Any = channel.unary_unary(rpc)
         future = method.future(request)
         done, token = trio.Event(), trio.lowlevel.current_trio_token()
@@ -55,6 +60,12 @@ class GrpcChannel:
     def close(self) -> None:
         self._channel = None
         self._resources.close()
+        self._doubted.close()
+
+    def _doubt(self, channel: grpc.Channel) -> None:
+        if channel is self._channel:
+            self._doubted.close()
+            self._channel, self._doubted = None, self._resources.pop_all()
 
     def _error(self, status: grpc.StatusCode, text: str, trailers: dict[str, str]) -> RpcError:
         code = trailers.get(CODE_TRAILER, "")

@@ -1,6 +1,7 @@
 """DRPC clients: a bounded pool of connections to any number of peers."""
 
 import contextlib
+import socket
 from collections.abc import AsyncIterator
 
 import trio
@@ -8,12 +9,20 @@ import trio
 from storjfs.crypto.identity import Identity
 from storjfs.wire import sockets, tls
 from storjfs.wire.address import Address, UnixPath
+from storjfs.wire.clocks import wall_seconds
 from storjfs.wire.drpc import TLS_PREFIX, Connection, Stream
 from storjfs.wire.errors import DialError, RpcError, TransportError, WrongPeer
+from storjfs.wire.flow import Flow
 from storjfs.wire.frames import Buffer, Kind
+from storjfs.wire.watch import Watch
 
 DIAL_SECONDS = 20
 IDLE_SECONDS = 120
+_CONNECT_SECONDS = (
+    4,
+    6,
+)  # then a new socket is tried, since the old one keeps the address that it began with
+_DEAD_SECONDS = 6  # for which the host of a doubted call's peer may acknowledge nothing
 # After this many streams without a byte in return, the connection may be dead without our being told.
 _MAX_UNANSWERED_STREAMS = 3
 # A stream abandoned after sending this much loses its connection: a Cancel would queue behind the data.
@@ -28,7 +37,10 @@ class ClientStream(Stream):
         super().__init__(connection, connection.latest_stream, invoke=rpc)
         self._sent = self._received = 0
         self._answered = False
-        self._moved_before = self._moved_on_connection()
+        self._tls = connection.transport if isinstance(connection.transport, tls.TlsTransport) else None
+        self._before = self._tls.flow() if self._tls else Flow()
+        self.reused = connection.latest_stream > 1
+        self.generation = connection.generation
 
     async def send(self, *parts: Buffer, last: bool = False) -> None:
         await super().send(*parts, last=last)
@@ -40,11 +52,24 @@ class ClientStream(Stream):
         self._answered = True
         return message
 
+    def flow(self) -> Flow:
+        """Since the stream began. Over TCP this is what crossed the network, not what waits in a buffer."""
+        if self._tls is None:
+            return Flow(self._sent, self._received)
+        now, before = self._tls.flow(), self._before
+        return Flow(max(now[0] - before[0], 0), max(now[1] - before[1], 0), now[2] - before[2], *now[3:])
+
     def bytes_moved(self) -> int:
-        """Both ways. Over TCP this is what really crossed the network, not what waits in a buffer."""
-        if isinstance(self._connection.transport, tls.TlsTransport):
-            return self._moved_on_connection() - self._moved_before
-        return self._sent + self._received
+        flow = self.flow()
+        return flow.acknowledged + flow.received
+
+    def demand_signs_of_life(self) -> None:
+        if self._tls:
+            self._tls.demand_signs_of_life(_DEAD_SECONDS)
+
+    def retire_connection(self) -> None:
+        """No later stream will use it."""
+        self._connection.generation = -1
 
     async def finish(self, *, postpone: bool = False) -> None:
         # Once it has answered a complete request the peer is done, and a Close would only wake it again.
@@ -52,9 +77,8 @@ class ClientStream(Stream):
             await (self.end(Kind.CLOSE, postpone=True) if postpone else self._end_now(Kind.CLOSE))
 
     async def abandon(self) -> None:
-        transport = self._connection.transport
-        if isinstance(transport, tls.TlsTransport) and self._sent > _BULK_SIZE:
-            transport.discard_unsent()
+        if self._tls and self._sent > _BULK_SIZE:
+            self._tls.discard_unsent()
             self._connection.close()
         await self._end_now(Kind.CANCEL)
 
@@ -62,10 +86,6 @@ class ClientStream(Stream):
         # If the socket is full, the cancelled write closes the connection, which ends the stream as well.
         with trio.move_on_after(0, shield=True):
             await self.end(kind)
-
-    def _moved_on_connection(self) -> int:
-        transport = self._connection.transport
-        return transport.bytes_moved() if isinstance(transport, tls.TlsTransport) else 0
 
 
 class Pool:
@@ -76,6 +96,7 @@ class Pool:
         self._max_connections = max_connections
         self._turns = trio.Semaphore(max_connections)
         self._busy = 0
+        self._generation = 0  # a connection that was dialled in an earlier one is in doubt
         self._idle: dict[Connection, tuple[Address, float]] = {}  # longest idle first
         self._idle_by_peer: dict[Address, list[Connection]] = {}
         self._closed = self._postponing = False
@@ -93,22 +114,34 @@ class Pool:
             stream = ClientStream(connection, rpc)
             try:
                 yield stream
-            except BaseException:
+            except BaseException as error:
+                if stream.reused and isinstance(error, TransportError):
+                    self._close_idle_to(address)
                 await stream.abandon()
                 raise
             await stream.finish(postpone=self._postponing)
         finally:
             self._give_back(address, connection)
 
-    async def call(self, address: Address, rpc: str, request: bytes) -> bytes:
+    async def call(self, address: Address, rpc: str, request: bytes, watch: Watch | None = None) -> bytes:
+        def doubt() -> None:
+            self.doubt(stream)
+            stream.demand_signs_of_life()
+
         connection = await self._take(address)
+        stream = ClientStream(connection, rpc)
+        if watch:
+            watch.reused, watch.bytes_moved, watch.doubt = stream.reused, stream.bytes_moved, doubt
         try:
-            stream = ClientStream(connection, rpc)
             await stream.send(request, last=True)
             response = await stream.receive()
             await stream.finish()
         except trio.Cancelled:
             connection.close()  # the peer may be stuck on this call
+            raise
+        except TransportError:
+            if stream.reused:
+                self.doubt(stream)
             raise
         finally:
             self._give_back(address, connection)
@@ -119,8 +152,15 @@ class Pool:
     def has_idle(self, address: Address) -> bool:
         return address in self._idle_by_peer
 
+    def doubt(self, stream: ClientStream) -> None:
+        """Its connection seems dead. Whatever killed it has probably killed the others, so use none again."""
+        if stream.generation == self._generation:
+            self._generation += 1
+            while self._idle:
+                self._close_longest_idle()
+
     def close_expired(self) -> None:
-        while self._idle and next(iter(self._idle.values()))[1] < trio.current_time() - IDLE_SECONDS:
+        while self._idle and next(iter(self._idle.values()))[1] < wall_seconds() - IDLE_SECONDS:
             self._close_longest_idle()
 
     def close(self) -> None:
@@ -163,7 +203,9 @@ class Pool:
                 return connection
             while self.open_connections > self._max_connections:
                 self._close_longest_idle()
-            return await self._dial(address)
+            connection = await self._dial(address)
+            connection.generation = self._generation
+            return connection
         except BaseException:
             self._end_turn()
             raise
@@ -189,14 +231,23 @@ class Pool:
 
     def _give_back(self, address: Address, connection: Connection) -> None:
         self._end_turn()
-        if self._closed or not connection.is_open or connection.unanswered_streams >= _MAX_UNANSWERED_STREAMS:
+        in_doubt = (
+            connection.generation != self._generation
+            or connection.unanswered_streams >= _MAX_UNANSWERED_STREAMS
+        )
+        if self._closed or in_doubt or not connection.is_open:
             connection.close()
             return
         connection.packets.clear()
-        self._idle[connection] = (address, trio.current_time())
+        self._idle[connection] = (address, wall_seconds())
         self._idle_by_peer.setdefault(address, []).append(connection)
         if connection.postponed:
             self._close_postponed.set()
+
+    def _close_idle_to(self, address: Address) -> None:
+        for connection in list(self._idle_by_peer.get(address, ())):
+            self._forget(connection)
+            connection.close()
 
     def _close_longest_idle(self) -> None:
         connection = next(iter(self._idle))
@@ -211,7 +262,7 @@ class Pool:
 
     async def _dial(self, address: Address) -> Connection:
         with trio.move_on_after(DIAL_SECONDS):
-            sock = await sockets.connect(address.endpoint)
+            sock = await _connect(address)
             plain = sockets.PlainTransport(sock)
             if isinstance(address.endpoint, UnixPath):
                 return Connection(plain)
@@ -225,3 +276,10 @@ class Pool:
                     raise kind(f"cannot connect to {address.endpoint}: {error}") from None
                 raise
         raise DialError(f"cannot connect to {address.endpoint}: no answer in {DIAL_SECONDS} seconds")
+
+
+async def _connect(address: Address) -> socket.socket:
+    for seconds in _CONNECT_SECONDS:
+        with trio.move_on_after(seconds):
+            return await sockets.connect(address.endpoint)
+    return await sockets.connect(address.endpoint)

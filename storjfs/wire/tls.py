@@ -17,12 +17,12 @@ from storjfs.crypto.errors import VerificationError
 from storjfs.crypto.identity import Identity, PeerIdentity
 from storjfs.wire import sockets
 from storjfs.wire.errors import TransportError, WrongPeer
+from storjfs.wire.flow import Flow, demand_signs_of_life, read_flow
 from storjfs.wire.frames import Buffer
 from storjfs.wire.records import RECORD_SIZE, read_records
 
 _MODE_ENABLE_PARTIAL_WRITE = 0x1  # with it, OpenSSL returns to Python after every record
 _OP_NO_RENEGOTIATION = 0x40000000
-_TCP_INFO_BYTES = struct.Struct("120xQQ")  # tcpi_bytes_acked and tcpi_bytes_received
 
 
 class NotTls(TransportError):
@@ -114,13 +114,11 @@ class TlsTransport:
     async def wait_readable(self) -> None:
         await sockets.wait_readable(self._socket)
 
-    def bytes_moved(self) -> int:
-        """What the peer has acknowledged and what it has sent, by the kernel's count. 0 once closed."""
-        try:
-            info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO_BYTES.size)
-            return sum(_TCP_INFO_BYTES.unpack(info))
-        except (OSError, struct.error):
-            return 0
+    def flow(self) -> Flow:
+        return read_flow(self._socket)
+
+    def demand_signs_of_life(self, seconds: float) -> None:
+        demand_signs_of_life(self._socket, seconds)
 
     def discard_unsent(self) -> None:
         """Make `close` reset the connection, where the kernel would go on sending what it holds."""

@@ -22,6 +22,8 @@ _RESULTS_KEPT = 64
 _HUGE_PAGE = 2 << 20
 _MADV_POPULATE_WRITE = 23  # kernels before 5.14 refuse it, which does no harm
 _UPLOAD_SHARE = 0.75  # of memory: three full segments of the default budget, and room to read one beside them
+_BACKLOG_SECONDS = 60  # uploads begin when the link can send them about this soon, for their limits age
+_LEAST_BACKLOG = 16 << 20
 
 _libc = ctypes.CDLL(None)
 
@@ -43,7 +45,7 @@ class Budget:
 
     @contextlib.asynccontextmanager
     async def reserve(self, amount: int) -> AsyncIterator[None]:
-        claim = _Claim(min(amount, self.total))
+        claim = _Claim(amount)
         self._waiting.append(claim)
         self._grant()
         try:
@@ -64,8 +66,12 @@ class Budget:
                 self.used -= claim.amount
             self._grant()
 
+    def resize(self, total: int) -> None:
+        self.total = total
+        self._grant()
+
     def _grant(self) -> None:
-        while self._waiting and self.used + self._waiting[0].amount <= self.total:
+        while self._waiting and (not self.used or self.used + self._waiting[0].amount <= self.total):
             claim = self._waiting.popleft()
             self.used += claim.amount
             claim.settled.set()
@@ -79,6 +85,11 @@ class Memory:
         self._uploads = Budget(int(total * _UPLOAD_SHARE))
         self._spare: list[tuple[Bytes, float]] = []  # with the time of their return, oldest first
         self._returned: deque[mmap.mmap] = deque(maxlen=_RESULTS_KEPT)
+
+    def fit_uploads(self, rate: float) -> None:
+        """To a link that carries so many bytes a second."""
+        backlog = max(rate * _BACKLOG_SECONDS, _LEAST_BACKLOG)
+        self._uploads.resize(int(min(backlog, self._all.total * _UPLOAD_SHARE)))
 
     @contextlib.asynccontextmanager
     async def for_upload(self, size: int) -> AsyncIterator[Bytes]:
@@ -170,9 +181,9 @@ class Bandwidth:
         self._bucket = TokenBucket(rate, rate / 4) if rate else None
         self._lock = threading.Lock()
 
-    def step(self, most: int) -> int:
+    def step(self, most: int, streams: int = 64) -> int:
         """How much one stream should move at a time, so that hundreds of them still flow evenly."""
-        return min(most, max(self._rate // 64, 4096)) if self._rate else most
+        return min(most, max(self._rate // min(4 * streams, 64), 4096)) if self._rate else most
 
     def delay(self, size: int) -> float:
         """The seconds to wait before moving `size` bytes."""

@@ -1,6 +1,7 @@
 """Everything that a project's remotes share: connections, memory and background tasks."""
 
 import contextlib
+import math
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
@@ -36,9 +37,14 @@ async def open_links(address: Address, api_key: Macaroon, options: Options) -> A
     satellite_sockets = min(_SATELLITE_SOCKETS, options.sockets // 4)
     node_sockets = (options.sockets - satellite_sockets) // 2
     channel = open_channel(address, identity, satellite_sockets)
-    uploads = Nodes("storj-uploads", address, identity, node_sockets, options)
+    memory, home = Memory(options.memory), trio.lowlevel.current_trio_token()
+
+    def report_uplink(rate: float) -> None:
+        home.run_sync_soon(memory.fit_uploads, rate)
+
+    uploads = Nodes("storj-uploads", address, identity, node_sockets, options, report_uplink)
     downloads = Nodes("storj-downloads", address, identity, node_sockets, options)
-    memory = Memory(options.memory)
+    memory.fit_uploads(math.inf if uploads.uplink.window.is_wide else 0)
     failure: BaseException | None = None
     try:
         async with trio.open_nursery() as nursery:

@@ -17,7 +17,10 @@ from trio.lowlevel import TrioToken
 from storjfs.crypto.identity import Identity
 from storjfs.remote.storj.budget import Bandwidth, Budget
 from storjfs.remote.storj.options import Options
-from storjfs.wire.address import Address
+from storjfs.remote.storj.uplink import Uplink
+from storjfs.remote.storj.window import Meter
+from storjfs.wire.address import Address, UnixPath
+from storjfs.wire.clocks import AwakeClock
 from storjfs.wire.pool import Pool
 
 _Result = TypeVar("_Result")
@@ -64,7 +67,13 @@ class Nodes:
     """Its pool, streams and faults belong to its own loop."""
 
     def __init__(
-        self, name: str, satellite: Address, identity: Identity, sockets: int, options: Options
+        self,
+        name: str,
+        satellite: Address,
+        identity: Identity,
+        sockets: int,
+        options: Options,
+        report_uplink: Callable[[float], None] = lambda _: None,
     ) -> None:
         self.satellite = satellite
         self.timeout = options.timeout
@@ -72,10 +81,18 @@ class Nodes:
         self.pool = Pool(identity, sockets)
         # The other sockets are for hedges, and lie idle so that the next transfer finds its nodes connected.
         self.streams = Budget(sockets * 2 // 3)
+        self.uplink = Uplink(
+            isinstance(satellite.endpoint, UnixPath), report_uplink
+        )  # downloads take no lanes
+        self.arrivals = Meter()
+        self.fetching = 0  # streams
         self.receipts_doubted = False  # the satellite has refused some
         self.last_progress = -math.inf
+        self.last_reuse = -math.inf  # when a connection that had lain idle last proved to be alive
         self._faults: LRUCache[bytes, tuple[int, float]] = LRUCache(_NODES_TRACKED)  # count, shunned until
-        self._thread = threading.Thread(target=trio.run, args=[self._serve], name=name, daemon=True)
+        self._thread = threading.Thread(
+            target=lambda: trio.run(self._serve, clock=AwakeClock()), name=name, daemon=True
+        )
         self._loop: TrioToken | None = None
         self._started = threading.Event()
         self._stepping = trio.Lock()
@@ -128,6 +145,7 @@ class Nodes:
         with self._serving:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.pool.send_closes_later)
+                nursery.start_soon(self.uplink.watch)
                 while True:
                     await trio.sleep(_SWEEP_SECONDS)
                     self.pool.close_expired()

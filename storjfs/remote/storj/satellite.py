@@ -17,6 +17,7 @@ from storjfs.remote.storj.batching import Batcher
 from storjfs.remote.storj.pacing import KeyLimit, Pacer
 from storjfs.wire import channel
 from storjfs.wire.errors import DialError, RpcError, TransportError
+from storjfs.wire.patience import PatientCall, Silence
 from storjfs.wire.pb import chunked_move_pb2
 from storjfs.wire.pb import metainfo_pb2 as pb
 
@@ -27,6 +28,8 @@ _BATCH_LANES = 3
 _BATCH_CALLS = 16  # keeps the largest answers, 80 kB each, well under a message's 4 MiB
 _FIRST_CONTACT_SECONDS = 1  # a satellite that has never answered is not worth waiting for
 _SERVER_ERROR_TRIES = 3
+_REDIAL_SECONDS = 1  # at most; a dial that fails costs the satellite nothing
+_READING = ("Get", "List", "Download", "ProjectInfo", "Describe")  # how calls that change nothing are named
 
 _METHODS = {
     method.input_type.full_name: method
@@ -58,6 +61,7 @@ class Satellite:
         self._batchers: dict[tuple[type, ...], Batcher[Sequence[Message], list[Any]]] = {}
         self._has_answered = False
         self._retry_until = math.inf  # finite while the satellite is out of reach
+        self._given_up_on: set[tuple[type, ...]] = set()  # such calls get one try, until one of them succeeds
 
     async def call(
         self,
@@ -88,13 +92,16 @@ class Satellite:
         taken effect. It gives the last request's response if all did, and None to have them sent again.
         """
         give_up = math.inf
-        uncertain = len(requests) > 1
+        uncertain, kind = len(requests) > 1, tuple(map(type, requests))
         for attempt in itertools.count(1):
             ticket = await self._pacer.admit(len(requests), urgent, _limited_key(requests[0]))
             try:
                 if shared and attempt == 1:
-                    return await self._batcher(requests).submit(requests)
-                return (await self._exchange([requests]))[0]
+                    responses = await self._batcher(kind).submit(requests)
+                else:
+                    responses = (await self._exchange([requests]))[0]
+                self._given_up_on.discard(kind)
+                return responses
             except RpcError as caught:
                 error = caught
             give_up = min(give_up, trio.current_time() + self._timeout)
@@ -106,10 +113,10 @@ class Satellite:
                     with refusals.after_possible_effect():
                         if (response := await recover()) is not None:
                             return [response]
-            await self._back_off(error, attempt, give_up)
+            await self._back_off(kind, error, attempt, give_up)
         raise AssertionError("unreachable")
 
-    async def _back_off(self, error: RpcError, attempt: int, give_up: float) -> None:
+    async def _back_off(self, kind: tuple[type, ...], error: RpcError, attempt: int, give_up: float) -> None:
         """Return when it is time for another try, or raise."""
         if isinstance(error, _BatchFailed):
             return  # sent alone, the call gets an answer of its own
@@ -120,28 +127,34 @@ class Satellite:
             hopeful = refusals.is_throttled(error) or (
                 refusals.is_transient(error) and attempt < _SERVER_ERROR_TRIES
             )
-        delay = min(0.025 * 2 ** min(attempt, 10), 1) * random.uniform(0.5, 1)
-        if not hopeful or trio.current_time() + delay > give_up:
+        arrived = not isinstance(error, DialError)
+        longest = self._timeout / 2 if arrived else _REDIAL_SECONDS
+        delay = min(0.025 * 2 ** min(attempt, 20), longest) * random.uniform(0.5, 1)
+        if not hopeful or (arrived and kind in self._given_up_on):
+            raise refusals.translate(error) from error
+        if trio.current_time() + delay > give_up:
+            if arrived:
+                self._given_up_on.add(kind)
             raise refusals.translate(error) from error
         await trio.sleep(delay)
 
-    def _batcher(self, requests: Sequence[Message]) -> Batcher[Sequence[Message], list[Any]]:
-        kind = tuple(map(type, requests))
+    def _batcher(self, kind: tuple[type, ...]) -> Batcher[Sequence[Message], list[Any]]:
         if kind not in self._batchers:
             self._batchers[kind] = Batcher(self._nursery, self._exchange, _BATCH_LANES, _BATCH_CALLS)
         return self._batchers[kind]
 
     async def _exchange(self, calls: Sequence[Sequence[Message]]) -> list[list[Any]]:
         requests = [request for call in calls for request in call]
+        repeatable = all(_METHODS[each.DESCRIPTOR.full_name].name.startswith(_READING) for each in requests)
         if len(requests) == 1:
-            return [[await self._send(requests[0])]]
+            return [[await self._send(requests[0], repeatable)]]
         batch = pb.BatchRequest()
         slots = [_BATCH_SLOTS[request.DESCRIPTOR.full_name] for request in requests]
         for slot, request in zip(slots, requests, strict=True):
             getattr(batch.requests.add(), slot).CopyFrom(request)
             self._count(request)
         try:
-            items = (await self._send(batch)).responses
+            items = (await self._send(batch, repeatable)).responses
         except RpcError as error:
             if len(calls) > 1 and not isinstance(error, TransportError):
                 raise _BatchFailed(error.code, error.text) from None
@@ -151,35 +164,35 @@ class Satellite:
         responses = map(getattr, items, slots)
         return [list(itertools.islice(responses, len(call))) for call in calls]
 
-    async def _send(self, request: Any) -> Any:
+    async def _send(self, request: Any, repeatable: bool) -> Any:
         request.header.CopyFrom(self._header)
         rpc, response_type = _route(request.DESCRIPTOR.full_name)
         self.traffic.requests += 1
         self._count(request)
-        started = trio.current_time()
-        with trio.move_on_after(self._timeout):
-            try:
-                response = await channel.call(self._link, rpc, request, response_type)
-            except TransportError:
-                self._unanswered(started)
-                raise
-            except RpcError:
-                self._answered()
-                raise
+        call = PatientCall(self._link, rpc, request.SerializeToString(), self._timeout, repeatable)
+        try:
+            response = channel.parse_answer(rpc, await call.run(), response_type)
+        except Silence:
+            self._unanswered(call.silent_seconds)
+            raise refusals.Stalled(f"the satellite did not answer in {self._timeout:g} seconds") from None
+        except TransportError:
+            self._unanswered(call.silent_seconds)
+            raise
+        except RpcError:
             self._answered()
-            return response
-        self._unanswered(started)
-        raise refusals.Stalled(f"the satellite did not answer in {self._timeout:g} seconds")
+            raise
+        self._answered()
+        return response
 
     def _answered(self) -> None:
         self.traffic.online = self._has_answered = True
         self._retry_until = math.inf
 
-    def _unanswered(self, since: float) -> None:
+    def _unanswered(self, seconds: float) -> None:
         """Calls wait out the first timeout of an outage. Later ones fail after a single try."""
         self.traffic.online = False
         patience = self._timeout if self._has_answered else min(self._timeout, _FIRST_CONTACT_SECONDS)
-        self._retry_until = min(self._retry_until, since + patience)
+        self._retry_until = min(self._retry_until, trio.current_time() - seconds + patience)
 
     def _count(self, request: Message) -> None:
         name = _METHODS[request.DESCRIPTOR.full_name].name

@@ -20,11 +20,13 @@ from storjfs.remote.storj.segment_decode import SegmentDecoder
 from storjfs.wire.channel import PIECESTORE
 from storjfs.wire.chunks import split_download
 from storjfs.wire.errors import TransportError
+from storjfs.wire.flow import Flow
 from storjfs.wire.pb import metainfo_pb2 as pb
 from storjfs.wire.pb.piecestore_pb2 import PieceDownloadRequest
 
 _CHUNK_SIZE = 256 * 1024
-_ORDER_SIZE = 16 << 20  # a node is paid for all that is ordered, even if we drop it
+_ORDER_STEP = 64 * 1024  # a node is paid for all that is ordered, even if we drop it
+_MOST_AHEAD = 16 << 20
 _MAX_EMPTY_MESSAGES = 16
 _REFILLS = 2
 
@@ -121,26 +123,40 @@ class SegmentDownload:
         except FormatError as error:
             raise Unavailable(f"the satellite's answer is unusable: {error}") from None
 
+    def count_progress(self, attempt: Attempt, flow: Flow) -> None:
+        self._traffic.bytes_fetched += attempt.count_up_to(min(flow.received, self.piece_size))
+
     async def transfer(self, attempt: Attempt) -> Bytes:
         piece = _Arriving(attempt.number, self._rows.take())
         self._arriving.append(piece)
+        self._nodes.fetching += 1
         try:
             await self._fetch(attempt, piece)
         except BaseException:
             self._arriving.remove(piece)
             self._rows.give_back(piece.row)
             raise
+        finally:
+            self._nodes.fetching -= 1
         return piece.row
 
+    def _ahead(self) -> int:
+        """How much of a piece may be ordered and not yet here: its share of what the last second brought.
+
+        In whole steps, so that the pieces of a segment share the signatures of their orders.
+        """
+        share = self._nodes.arrivals.rate(trio.current_time()) / self._nodes.fetching
+        return self._nodes.bandwidth.step(min(int(share / _ORDER_STEP + 1) * _ORDER_STEP, _MOST_AHEAD))
+
     async def _fetch(self, attempt: Attempt, piece: _Arriving) -> None:
-        start, step = self._decoder.piece_start, self._nodes.bandwidth.step(_ORDER_SIZE)
+        start = self._decoder.piece_start
         span = PieceDownloadRequest.Chunk(offset=start, chunk_size=self.piece_size)
         request = PieceDownloadRequest(limit=attempt.limit, chunk=span, maximum_chunk_size=_CHUNK_SIZE)
         ordered = empty_messages = 0
         async with self._nodes.pool.stream(attempt.address, PIECESTORE + "Download") as stream:
             attempt.connected(stream)
             while piece.received < self.piece_size:
-                if ordered < self.piece_size and ordered - piece.received <= step // 2:
+                if ordered < self.piece_size and ordered - piece.received <= (step := self._ahead()) // 2:
                     amount = min(step, self.piece_size - ordered)
                     await attempt.pause(self._nodes.bandwidth.delay(amount))
                     ordered += amount
@@ -158,7 +174,8 @@ class SegmentDownload:
                     raise TransportError("the node sent bytes that were not asked for")
                 piece.row.data[piece.received : piece.received + size] = chunk.data
                 piece.received += size
-                self._traffic.bytes_fetched += size
+                self._traffic.bytes_fetched += attempt.count_up_to(piece.received)
+                self._nodes.arrivals.add(size, trio.current_time())
                 self._decode_arrived()
 
 

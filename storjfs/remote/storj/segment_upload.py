@@ -22,9 +22,12 @@ from storjfs.remote.storj.nodes import Nodes
 from storjfs.remote.storj.race import LARGE_PIECE, Attempt, Offer, Race
 from storjfs.remote.storj.refusals import quoted
 from storjfs.remote.storj.satellite import Satellite
+from storjfs.remote.storj.uplink import Lane
 from storjfs.wire.channel import PIECESTORE
 from storjfs.wire.chunks import upload_prefix
+from storjfs.wire.clocks import wall_seconds
 from storjfs.wire.errors import TransportError
+from storjfs.wire.flow import Flow
 from storjfs.wire.pb import metainfo_pb2 as pb
 from storjfs.wire.pb.orders_pb2 import BLAKE3, PieceHash
 from storjfs.wire.pb.piecestore_pb2 import PieceUploadRequest, PieceUploadResponse
@@ -50,7 +53,7 @@ class SegmentUpload:
     def __init__(self, satellite: Satellite, nodes: Nodes, begun: pb.BeginSegmentResponse) -> None:
         self._satellite = satellite
         self._nodes = nodes
-        self._begun = begun
+        self._begun, self._begun_at = begun, wall_seconds()
         scheme = begun.redundancy_scheme
         try:
             self._scheme = Scheme(scheme.min_req, scheme.total, scheme.erasure_share_size)
@@ -68,7 +71,7 @@ class SegmentUpload:
         """Store the pieces. The result lacks only the segment's wrapped key."""
         encrypted_size = cipher.encrypted_size(source.size)
         self.piece_size = self._scheme.piece_size(encrypted_size)
-        self._chunk_size = min(self.piece_size, self._nodes.bandwidth.step(_CHUNK_SIZE))
+        self._chunk_size = min(self.piece_size, self._nodes.bandwidth.step(_CHUNK_SIZE, self._missing([])))
         data_size = self._scheme.required * self.piece_size
         if data_size > len(buffer):
             buffer = np.empty(data_size, np.uint8)
@@ -152,34 +155,52 @@ class SegmentUpload:
         limits = {n: retried.addressed_limits[n] for n in numbers if n < len(retried.addressed_limits)}
         return Offer(limits, offer.key, retried.segment_id)
 
+    def count_progress(self, attempt: Attempt, flow: Flow) -> None:
+        self._satellite.traffic.bytes_sent += attempt.count_up_to(min(flow.acknowledged, self.piece_size))
+
     async def transfer(self, attempt: Attempt) -> PieceHash:
         row = self._parity_rows.take() if attempt.number >= self._scheme.required else None
         try:
-            # Before connecting, while all the pieces are still in step.
-            chunk = await self._chunk(attempt.number, 0, row)
-            async with self._nodes.pool.stream(attempt.address, PIECESTORE + "Upload") as stream:
-                attempt.connected(stream)
-                hasher, offset = blake3(), 0
-                order = attempt.order(self.piece_size)
-                fields = PieceUploadRequest(limit=attempt.limit, hash_algorithm=BLAKE3, order=order)
-                while True:
-                    hasher.update(chunk)
-                    is_last = offset + len(chunk) == self.piece_size
-                    if is_last:
-                        self._sign(fields.done, attempt, hasher.digest())
-                    await attempt.pause(self._nodes.bandwidth.delay(len(chunk)))
-                    prefix = fields.SerializeToString() + upload_prefix(offset, len(chunk))
-                    await stream.send(prefix, chunk, last=is_last)
-                    self._satellite.traffic.bytes_sent += (size := len(chunk))
-                    if is_last:
-                        answer = await stream.receive()
-                        return _checked_receipt(answer, fields.done, stream.peer if self._wary() else None)
-                    fields.Clear()
-                    offset += size
-                    chunk = await self._chunk(attempt.number, offset, row)
+            with self._nodes.uplink.lane(
+                self._begun_at, not self._nodes.pool.has_idle(attempt.address)
+            ) as lane:
+                return await self._send_piece(attempt, lane, row)
         finally:
             if row is not None:
                 self._parity_rows.give_back(row)
+
+    async def _send_piece(self, attempt: Attempt, lane: Lane, row: Bytes | None) -> PieceHash:
+        chunk = await self._chunk(attempt.number, 0, row)  # first, while all the pieces are still in step
+        size = await self._await_turn(attempt, lane, len(chunk))
+        async with self._nodes.pool.stream(attempt.address, PIECESTORE + "Upload") as stream:
+            attempt.connected(stream)
+            hasher, offset = blake3(), 0
+            order = attempt.order(self.piece_size)
+            fields = PieceUploadRequest(limit=attempt.limit, hash_algorithm=BLAKE3, order=order)
+            while True:
+                part, chunk = chunk[:size], chunk[size:]
+                hasher.update(part)
+                is_last = offset + size == self.piece_size
+                if is_last:
+                    self._sign(fields.done, attempt, hasher.digest())
+                await attempt.pause(self._nodes.bandwidth.delay(size))
+                lane.sending(stream)
+                await stream.send(
+                    fields.SerializeToString() + upload_prefix(offset, size), part, last=is_last
+                )
+                if is_last:
+                    break
+                fields.Clear()
+                offset += size
+                chunk = chunk or await self._chunk(attempt.number, offset, row)
+                size = await self._await_turn(attempt, lane, len(chunk))
+            answer = await stream.receive()
+            self._satellite.traffic.bytes_sent += attempt.count_up_to(self.piece_size)
+            return _checked_receipt(answer, fields.done, stream.peer if self._wary() else None)
+
+    async def _await_turn(self, attempt: Attempt, lane: Lane, most: int) -> int:
+        await lane.await_delivery()
+        return await attempt.queue_for(lane.await_room(most))
 
     def _wary(self) -> bool:
         """The satellite checks every signature again, and a small segment is cheap to repeat."""
