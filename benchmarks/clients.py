@@ -108,6 +108,16 @@ class Storjfs(Client):
         return super().pids() + others
 
 
+class Baseline(Storjfs):
+    """storjfs from the checkout that STORJFS_BASELINE names."""
+
+    name = "baseline"
+
+    def __init__(self, work: Path, grant: str | None, bucket: str) -> None:
+        super().__init__(work, grant, bucket)
+        self.env |= {"PYTHONPATH": os.environ["STORJFS_BASELINE"], "PYTHONSAFEPATH": "1"}
+
+
 def _command_line(process: Path) -> bytes:
     try:
         return (process / "cmdline").read_bytes()
@@ -186,4 +196,4 @@ class Juicefs(Client):
         return family
 
 
-CLIENTS = {client.name: client for client in (Storjfs, Rclone, Juicefs, Client)}
+CLIENTS = {client.name: client for client in (Storjfs, Baseline, Rclone, Juicefs, Client)}

@@ -48,7 +48,7 @@ def parse_options() -> argparse.Namespace:
 
 
 @contextlib.contextmanager
-def satellite(options: argparse.Namespace, work: Path) -> Iterator[str | None]:
+def satellite(options: argparse.Namespace, work: Path, *serve_flags: str) -> Iterator[str | None]:
     if options.embedded or options.access:
         yield options.access and options.access.read_text().strip()
         return
@@ -63,7 +63,7 @@ def satellite(options: argparse.Namespace, work: Path) -> Iterator[str | None]:
         "29/35/80/110",
     ]
     server = subprocess.Popen(
-        [sys.executable, "-m", "storjfs", *serve, "--nodes", "110"], stdout=subprocess.DEVNULL
+        [sys.executable, "-m", "storjfs", *serve, "--nodes", "110", *serve_flags], stdout=subprocess.DEVNULL
     )
     try:
         while not (grant := work / "server/access.grant").exists():
@@ -104,13 +104,15 @@ def one_run(
     return {name: session.results for name, session in sessions.items()}
 
 
+def proxy(options: argparse.Namespace, rtt: float) -> Link:
+    first, nodes = options.ports.split(",")
+    return Link(int(first), list(range(*map(int, nodes.split(":")))), rtt / 1000, options.faults)
+
+
 def measure(
     options: argparse.Namespace, grant: str | None, inputs: Inputs, rtt: float
 ) -> dict[str, list[Results]]:
-    link, names = None, options.clients.split(",")
-    if rtt:
-        first, nodes = options.ports.split(",")
-        link = Link(int(first), list(range(*map(int, nodes.split(":")))), rtt / 1000, options.faults)
+    link, names = proxy(options, rtt) if rtt else None, options.clients.split(",")
     runs: dict[str, list[Results]] = {name: [] for name in names}
     with link.entered() if link else contextlib.nullcontext():
         for number in range(options.runs):

@@ -6,19 +6,17 @@ moves to a network namespace of its own, where the same ports lead to a proxy th
 
 import asyncio
 import ctypes
-import fcntl
 import mmap
 import multiprocessing
-import os
 import socket
-import struct
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from shaper import own_network
+
 CLONE_NEWNET = 0x40000000
-SIOCSIFFLAGS, IFF_UP_AND_RUNNING = 0x8914, 0x41
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 WINDOW = 4 << 20  # bytes under way on one connection, each way
 SLOW_RATE = 200_000  # bytes a second on each connection to a slow node
@@ -130,20 +128,16 @@ class Link:
 
     @contextmanager
     def entered(self) -> Iterator[None]:
-        home = os.open("/proc/self/ns/net", os.O_RDONLY)
-        _check(_libc.unshare(CLONE_NEWNET))
-        with socket.socket() as any_socket:
-            fcntl.ioctl(any_socket, SIOCSIFFLAGS, struct.pack("16sh22x", b"lo", IFF_UP_AND_RUNNING))
-        listeners = [socket.create_server(("127.0.0.1", port), backlog=1024) for port in self.ports]
-        proxy = multiprocessing.get_context("fork").Process(
-            target=self._run, args=(home, listeners), daemon=True
-        )
-        proxy.start()
-        try:
-            yield
-        finally:
-            proxy.kill()
-            _check(_libc.setns(home, CLONE_NEWNET))
+        with open("/proc/self/ns/net") as home, own_network():
+            listeners = [socket.create_server(("127.0.0.1", port), backlog=1024) for port in self.ports]
+            proxy = multiprocessing.get_context("fork").Process(
+                target=self._run, args=(home.fileno(), listeners), daemon=True
+            )
+            proxy.start()
+            try:
+                yield
+            finally:
+                proxy.kill()
 
     def _run(self, home: int, listeners: list[socket.socket]) -> None:
         async def serve() -> None:
