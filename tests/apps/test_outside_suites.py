@@ -38,7 +38,7 @@ def test_fio_verifies_random_writes(new_mount):
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
     # fsx's choices depend on st_blksize, which must match that of the reference below.
-    wrapper = patched("from storjfs.fs import kernel; kernel.PREFERRED_IO_SIZE = 4096")
+    wrapper = patched("from storjfs.fs.kernel import operations; operations.PREFERRED_IO_SIZE = 4096")
     mount, finished = new_mount(quiet_time=0.05, wrapper=wrapper), threading.Event()
 
     def fsx(*args):

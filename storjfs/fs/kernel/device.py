@@ -1,0 +1,117 @@
+"""The mount's /dev/fuse. Reading it never blocks: the kernel may withdraw a request that it has announced."""
+
+import errno
+import logging
+import os
+import time
+from collections.abc import Iterable, Sequence
+
+import trio
+
+from storjfs.fs.inodes import Outdated
+from storjfs.fs.kernel import protocol
+from storjfs.fs.kernel.calls import Call
+from storjfs.fs.kernel.descriptors import MessageReader, write_message
+from storjfs.fs.kernel.protocol import REPLY_HEADER, REQUEST_HEADER
+
+log = logging.getLogger(__name__)
+
+MAX_WRITE = 1 << 20
+_DATA_OFFSET = REQUEST_HEADER.size + protocol.WRITE_IN.size
+_NO_REPLY = (protocol.FORGET, protocol.BATCH_FORGET, protocol.INTERRUPT)
+
+
+class Device:
+    def __init__(self, descriptor: int) -> None:
+        os.set_blocking(descriptor, False)
+        self.descriptor = descriptor
+        self._reader = MessageReader(descriptor, MAX_WRITE + 4096)
+        self._closing = False
+        self._notifiers: set[object] = set()  # threads that may be writing
+
+    def take(self) -> Call | None:
+        """The next request, if one is waiting. `trio.ClosedResourceError`: the mount is gone."""
+        try:
+            message = self._reader.read()
+        except OSError as error:
+            if error.errno in (errno.ENODEV, errno.ECONNABORTED):
+                raise trio.ClosedResourceError from None
+            raise
+        if message is None:
+            return None
+        size, opcode, unique, inode, uid, _, thread = REQUEST_HEADER.unpack_from(message)
+        split = _DATA_OFFSET if opcode == protocol.WRITE else size
+        head, data = message[:split].tobytes(), message[split:].tobytes()
+        return Call(opcode, unique, inode, uid, thread, head, data, time.monotonic())
+
+    def send(self, message: bytes) -> None:
+        """A whole reply, or a notification that takes no lock."""
+        try:
+            write_message(self.descriptor, message)
+        except OSError as error:
+            _report(error)
+
+    def reply(self, call: Call, result: bytes | memoryview) -> None:
+        header = REPLY_HEADER.pack(REPLY_HEADER.size + len(result), 0, call.unique)
+        if len(result) <= 4096:
+            self.send(header + result)
+            return
+        try:
+            os.writev(self.descriptor, (header, result))
+        except OSError as error:
+            _report(error)
+
+    def refuse(self, call: Call, code: int) -> None:
+        if call.opcode not in _NO_REPLY:
+            self.send(REPLY_HEADER.pack(REPLY_HEADER.size, -code, call.unique))
+
+    def invalidate_attributes(self, inode: int) -> None:
+        """This does not block while a call on that inode is unanswered."""
+        self.send(_invalidation(Outdated(inode, None)))
+
+    async def invalidate(self, outdated: Sequence[Outdated]) -> None:
+        # The kernel takes locks that a running request may hold, so this must not block the handlers.
+        await trio.to_thread.run_sync(self._notify, map(_invalidation, outdated), abandon_on_cancel=True)
+
+    def _notify(self, messages: Iterable[bytes]) -> None:
+        self._notifiers.add(this := object())
+        try:
+            for message in messages:
+                if self._closing:
+                    return
+                try:
+                    os.write(self.descriptor, message)
+                except OSError as error:  # the kernel has forgotten it already, or the mount is gone
+                    log.debug("invalidation skipped: %s", error)
+        finally:
+            self._notifiers.remove(this)
+
+    def close(self, unanswered: Iterable[Call]) -> None:
+        """A notification that waits for a request's lock would keep the device open, and both for good."""
+        self._closing = True
+        for call in unanswered:
+            self.refuse(call, errno.ENOTCONN)
+        while self._notifiers:
+            try:
+                late = self.take()
+            except trio.ClosedResourceError:
+                late = None
+            if late:
+                self.refuse(late, errno.ENOTCONN)
+            else:
+                time.sleep(0.001)
+        os.close(self.descriptor)
+
+
+def _invalidation(item: Outdated) -> bytes:
+    if item.name is None:
+        code, body = protocol.INVALIDATE_INODE, protocol.INVALIDATE_INODE_OUT.pack(item.inode, -1, 0)
+    else:
+        code = protocol.INVALIDATE_ENTRY
+        body = protocol.INVALIDATE_ENTRY_OUT.pack(item.inode, len(item.name)) + item.name + b"\0"
+    return REPLY_HEADER.pack(REPLY_HEADER.size + len(body), code, 0) + body
+
+
+def _report(error: OSError) -> None:
+    if error.errno not in (errno.ENOENT, errno.ENODEV):  # nobody waits for it any more
+        log.error("the kernel refused a reply: %s", error)

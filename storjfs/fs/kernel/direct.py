@@ -1,0 +1,69 @@
+"""The calls that we decode ourselves: those too large for the socket, and those that pyfuse3 lacks."""
+
+import errno
+import logging
+from collections.abc import Awaitable, Callable
+
+from pyfuse3 import FUSEError
+
+from storjfs.fs.filesystem import Filesystem
+from storjfs.fs.kernel import protocol
+from storjfs.fs.kernel.calls import Call, interruptible, uninterruptible
+from storjfs.fs.kernel.privileges import Privileges
+
+log = logging.getLogger(__name__)
+
+Result = bytes | memoryview
+
+_CAPABILITIES = b"security.capability\0"  # asked for before each file's first write, and each chown
+_NO_CAPABILITIES = FUSEError(errno.ENODATA)
+
+
+class DirectCalls:
+    def __init__(self, filesystem: Filesystem, privileges: Privileges) -> None:
+        self._fs = filesystem
+        self._privileges = privileges
+        self.handlers: dict[int, Callable[[Call], Awaitable[Result]]] = {
+            protocol.READ: self._read,
+            protocol.WRITE: self._write,
+        }
+
+    def answer_at_once(self, call: Call) -> bool:
+        """Whether it was a call that needs no worker."""
+        match call.opcode:
+            case protocol.GETXATTR if call.after(protocol.GETXATTR_IN) == _CAPABILITIES:
+                call.answer = _NO_CAPABILITIES
+            case protocol.FORGET:
+                self._forget(call.inode, *call.arguments(protocol.FORGET_IN))
+            case protocol.BATCH_FORGET:
+                for inode, lookups in protocol.FORGET_ONE.iter_unpack(call.after(protocol.BATCH_FORGET_IN)):
+                    self._forget(inode, lookups)
+            case protocol.INTERRUPT:
+                pass  # it says too little to act on; see interrupts.py
+            case _:
+                return False
+        return True
+
+    def _forget(self, inode: int, lookups: int) -> None:
+        try:
+            self._fs.inodes.forget(inode, lookups)
+        except Exception:  # nobody can be told, and it must not end the mount
+            log.exception("internal error")
+
+    async def answer(self, call: Call) -> None:
+        try:
+            call.answer = await self.handlers[call.opcode](call)
+        except FUSEError as error:
+            call.answer = error.with_traceback(None)
+
+    @interruptible
+    async def _read(self, call: Call) -> Result:
+        return await self._fs.handles.read(*call.arguments(protocol.READ_IN))
+
+    @uninterruptible
+    async def _write(self, call: Call) -> Result:
+        handle, offset, flags = call.arguments(protocol.WRITE_IN)
+        if flags & protocol.WRITE_KILL_SUIDGID:
+            await self._privileges.clear(call)
+        await self._fs.handles.write(handle, offset, call.data)
+        return protocol.WRITE_OUT.pack(len(call.data))

@@ -1,0 +1,34 @@
+"""What is agreed with the kernel at INIT. libfuse has no say in it, so its version makes no difference."""
+
+import mmap
+
+from storjfs.fs.kernel import protocol
+from storjfs.fs.kernel.calls import Call
+from storjfs.fs.kernel.device import MAX_WRITE
+
+# Read-ahead, write-back and last closes share these, so reads that wait for the network must not fill them.
+# For an ordinary user the kernel lowers it to fuse.max_user_bgreq, about 330 for each GiB of memory.
+MAX_BACKGROUND = 4096
+
+FEATURES = (
+    protocol.ASYNC_READ
+    | protocol.ASYNC_DIO
+    | protocol.ATOMIC_O_TRUNC
+    | protocol.AUTO_INVAL_DATA
+    | protocol.BIG_WRITES
+    | protocol.MAX_PAGES
+    | protocol.DO_READDIRPLUS
+    | protocol.WRITEBACK_CACHE
+    | protocol.PARALLEL_DIROPS  # or a lookup that waits makes others in its folder wait, unkillably
+    | protocol.HANDLE_KILLPRIV_V2  # or each write(2) asks for security.capability; see privileges.py
+)
+
+# From 7.14 on, libfuse would splice from the socket. What it reads and writes for us has the same layout.
+FOR_LIBFUSE = protocol.INIT_IN.pack(protocol.MAJOR, 13, 0, protocol.DO_READDIRPLUS)
+
+
+def reply_to(init: Call) -> bytes:
+    _, _, read_ahead, offered = init.arguments(protocol.INIT_IN)
+    agreed = protocol.MAJOR, protocol.MINOR, read_ahead, offered & FEATURES
+    background = MAX_BACKGROUND, MAX_BACKGROUND * 3 // 4
+    return protocol.INIT_OUT.pack(*agreed, *background, MAX_WRITE, 1, MAX_WRITE // mmap.PAGESIZE)

@@ -1,0 +1,62 @@
+"""Numbers and layouts from the kernel's <linux/fuse.h>, for what is not left to pyfuse3."""
+
+from struct import Struct
+from typing import Final
+
+MAJOR: Final = 7
+MINOR: Final = 38
+
+# Opcodes
+FORGET: Final = 2
+SETATTR: Final = 4
+READ: Final = 15
+WRITE: Final = 16
+GETXATTR: Final = 22
+FLUSH: Final = 25
+INIT: Final = 26
+INTERRUPT: Final = 36
+BATCH_FORGET: Final = 42
+READDIRPLUS: Final = 44
+
+# Notifications
+INVALIDATE_INODE: Final = 2
+INVALIDATE_ENTRY: Final = 3
+
+# Flags of INIT
+ASYNC_READ: Final = 1 << 0
+ATOMIC_O_TRUNC: Final = 1 << 3
+BIG_WRITES: Final = 1 << 5
+AUTO_INVAL_DATA: Final = 1 << 12
+DO_READDIRPLUS: Final = 1 << 13
+ASYNC_DIO: Final = 1 << 15
+WRITEBACK_CACHE: Final = 1 << 16
+PARALLEL_DIROPS: Final = 1 << 18
+MAX_PAGES: Final = 1 << 22
+HANDLE_KILLPRIV_V2: Final = 1 << 28
+
+# Flags of other requests
+SET_MTIME: Final = 1 << 5
+SET_HANDLE: Final = 1 << 6
+SET_CTIME: Final = 1 << 10
+SET_KILL_SUIDGID: Final = 1 << 11
+OPEN_KILL_SUIDGID: Final = 1 << 0
+WRITE_KILL_SUIDGID: Final = 1 << 2
+
+REQUEST_HEADER: Final = Struct("=IIQQIII4x")  # length, opcode, unique, inode, uid, gid, thread
+REPLY_HEADER: Final = Struct("=IiQ")  # length, minus the errno or a notification's code, unique
+
+INIT_IN: Final = Struct("=IIII")  # major, minor, read-ahead, flags
+# As INIT_IN; then background requests, their congestion threshold, write size, time granularity, pages
+INIT_OUT: Final = Struct("=IIIIHHIIH34x")
+FORGET_IN: Final = Struct("=Q")  # lookups
+BATCH_FORGET_IN: Final = Struct("=I4x")  # how many FORGET_ONE follow
+FORGET_ONE: Final = Struct("=QQ")  # inode, lookups
+SETATTR_IN: Final = Struct("=I")  # which fields are set
+OPEN_IN: Final = Struct("=II")  # flags of open(2), flags of FUSE
+READ_IN: Final = Struct("=QQI")  # handle, offset, size; READDIRPLUS too
+READ_FLAGS_IN: Final = Struct("=32xI")  # flags of open(2)
+WRITE_IN: Final = Struct("=QQ4xI16x")  # handle, offset, flags
+GETXATTR_IN: Final = Struct("=I4x")  # size; the name follows
+WRITE_OUT: Final = Struct("=I4x")  # size
+INVALIDATE_INODE_OUT: Final = Struct("=Qqq")  # inode, offset of the pages to drop or -1, length
+INVALIDATE_ENTRY_OUT: Final = Struct("=QI4x")  # folder, length of the name

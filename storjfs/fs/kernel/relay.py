@@ -1,0 +1,135 @@
+"""Stands between the device and pyfuse3, which gets one end of a socket pair in the device's place.
+
+A worker takes a request from the device, puts it into the socket, and reads it from there with no other task
+running in between. Its reply comes back in the same way. So the socket never holds more than one message.
+"""
+
+import errno
+import logging
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import trio
+from pyfuse3 import FUSEError
+
+from storjfs.fs.kernel import handshake, protocol
+from storjfs.fs.kernel.calls import Call, current_call
+from storjfs.fs.kernel.descriptors import MessageReader, write_message
+from storjfs.fs.kernel.device import Device
+from storjfs.fs.kernel.direct import DirectCalls
+from storjfs.fs.kernel.interrupts import Interrupts
+from storjfs.fs.kernel.protocol import READ_IN, REQUEST_HEADER
+from storjfs.fs.kernel.workers import Watch, run_workers
+
+log = logging.getLogger(__name__)
+
+MAX_IN_A_ROW = 8  # requests, before other tasks get their turn
+MAX_LISTING = 64 << 10  # in one reply; the kernel holds extended attributes to the same
+MAX_MESSAGE = MAX_LISTING + 4096
+
+# What pyfuse3 gets in place of a call that we answer directly, so that its worker runs that call like any
+# other. FORGET is the one request to which it sends no reply.
+_STAND_IN_SIZE = REQUEST_HEADER.size + protocol.FORGET_IN.size
+_STAND_IN = REQUEST_HEADER.pack(_STAND_IN_SIZE, protocol.FORGET, 0, 0, 0, 0, 0) + protocol.FORGET_IN.pack(0)
+
+
+class Relay:
+    def __init__(self, device: Device, to_pyfuse3: int, direct: DirectCalls) -> None:
+        self.device = device
+        self.calls: dict[trio.lowlevel.Task, Call] = {}  # by the worker that runs it
+        self._socket = to_pyfuse3
+        self._replies = MessageReader(to_pyfuse3, MAX_MESSAGE)
+        self._direct = direct
+        self._interrupts = Interrupts(self.calls.values())
+        self._watch = Watch(device.descriptor)
+        self._in_a_row = 0
+
+    async def run(self) -> None:
+        """Until the mount is gone."""
+        with self._watch:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._interrupts.watch)
+                await run_workers(self._between_calls)
+                nursery.cancel_scope.cancel()
+
+    async def _between_calls(self, _: int) -> None:
+        worker = trio.lowlevel.current_task()
+        if finished := self.calls.pop(worker, None):
+            self._pass_reply(finished)
+            finished.data = finished.answer = b""  # idle workers would keep them in memory
+        while True:
+            self._in_a_row += 1
+            if self._in_a_row > MAX_IN_A_ROW:
+                await trio.lowlevel.checkpoint()
+                self._in_a_row = 0
+            while not (call := self.device.take()):
+                await self._watch.wait_readable()
+                self._in_a_row = 0
+            if self._direct.answer_at_once(call):
+                self._send_answer(call)
+            elif self._pass_request(call):
+                break
+        self.calls[worker] = call
+        current_call.set(call)
+        self._interrupts.notice_call()
+
+    def _pass_request(self, call: Call) -> bool:
+        message = _STAND_IN if call.opcode in self._direct.handlers else _for_pyfuse3(call)
+        try:
+            write_message(self._socket, message)
+        except OSError as error:  # the machine is out of memory
+            log.error("a request did not reach pyfuse3: %s", error)
+            self.device.refuse(call, errno.EIO)
+            return False
+        return True
+
+    def _pass_reply(self, call: Call) -> None:
+        if call.outdates_attributes:
+            self.device.invalidate_attributes(call.inode)
+        if call.opcode in self._direct.handlers:
+            self._send_answer(call)
+        elif (reply := self._replies.read()) is None:  # pyfuse3 has logged why
+            self.device.refuse(call, errno.EIO)
+        elif call.opcode == protocol.INIT:
+            self.device.reply(call, handshake.reply_to(call))
+        else:
+            self.device.send(reply.tobytes())
+
+    def _send_answer(self, call: Call) -> None:
+        if isinstance(call.answer, FUSEError):
+            self.device.refuse(call, call.answer.errno)
+        elif call.answer is not None:
+            self.device.reply(call, call.answer)
+
+
+def _for_pyfuse3(call: Call) -> bytes:
+    if call.opcode == protocol.INIT:
+        return _with_arguments(call, handshake.FOR_LIBFUSE)
+    if call.opcode == protocol.READDIRPLUS:
+        handle, offset, size = call.arguments(READ_IN)
+        return _with_arguments(call, READ_IN.pack(handle, offset, min(size, MAX_LISTING)))
+    return call.message
+
+
+def _with_arguments(call: Call, arguments: bytes) -> bytes:
+    start = REQUEST_HEADER.size
+    return call.message[:start] + arguments + call.message[start + len(arguments) :]
+
+
+@contextmanager
+def intercepted(descriptor: int, direct: DirectCalls) -> Iterator[Relay]:
+    """Take the device from under pyfuse3's descriptor. In the end it is put back, for libfuse to unmount."""
+    ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    with ours, theirs:
+        for end in (ours, theirs):
+            end.setblocking(False)
+            end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2 * MAX_MESSAGE)
+        relay = Relay(Device(os.dup(descriptor)), ours.fileno(), direct)
+        os.dup2(theirs.fileno(), descriptor, inheritable=False)
+        try:
+            yield relay
+        finally:
+            os.dup2(relay.device.descriptor, descriptor, inheritable=False)
+            relay.device.close(relay.calls.values())
