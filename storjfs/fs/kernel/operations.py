@@ -12,7 +12,7 @@ from storjfs.fs.errors import refusal
 from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.inodes import Entry
 from storjfs.fs.kernel import protocol
-from storjfs.fs.kernel.calls import Call, current_call, interruptible, uninterruptible
+from storjfs.fs.kernel.calls import current_call, interruptible, uninterruptible
 from storjfs.fs.kernel.direct import DirectCalls
 from storjfs.fs.kernel.privileges import Privileges
 
@@ -85,20 +85,17 @@ class Operations(pyfuse3.Operations):
             mtime_ns=attr.st_mtime_ns if fields.update_mtime else None,
             ctime_ns=attr.st_ctime_ns if fields.update_ctime else None,
         )
+        # Only a regular file's come with a ctime. They need no network, and may be the kernel's write-back.
+        is_local = fields.update_ctime and not fields.update_size
+        return await (self._change_locally if is_local else self._change_interruptibly)(changes)
+
+    async def _change(self, changes: Changes) -> EntryAttributes:
         call = current_call.get()
-        (named,) = call.arguments(protocol.SETATTR_IN)
-        if named & ~protocol.SET_HANDLE == protocol.SET_MTIME | protocol.SET_CTIME:
-            return await self._write_back_times(inode, changes)
-        return await self._change(call, changes)
-
-    @uninterruptible
-    async def _write_back_times(self, inode: int, changes: Changes) -> EntryAttributes:
-        return _attributes(await self._fs.setattr(inode, changes))
-
-    @interruptible
-    async def _change(self, call: Call, changes: Changes) -> EntryAttributes:
         changes = await self._privileges.completed(call, changes)
         return _attributes(await self._fs.setattr(call.inode, changes))
+
+    _change_locally = uninterruptible(_change)
+    _change_interruptibly = interruptible(_change)
 
     @interruptible
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
