@@ -92,14 +92,15 @@ class Catalog:
         elif _put(listing, slot, info) or info:
             self._store.update(listing.prefix, [row])
 
-    def note_stored(self, info: ObjectInfo) -> None:
-        now = trio.current_time()
+    def note_stored(self, info: ObjectInfo, asked: float | None = None) -> None:
+        """By our own call just now, or as a look that began at `asked` has shown."""
+        now = trio.current_time() if asked is None else asked
         parent = self.get(b"")
         for prefix in folders_above(info.key):
             slot, listing = prefix[len(parent.prefix) :], self.get(prefix)
-            if parent.lacks(slot) and listing.checked_at <= parent.known_at(slot):
+            if parent.lacks(slot) and slot not in parent.learnt and listing.checked_at <= parent.checked_at:
                 # The folder did not exist, so all that is in it is known without asking.
-                self.finish(listing, Scan(parent.known_at(slot)))
+                self.finish(listing, Scan(parent.checked_at))
                 listing.distrusted_at = max(listing.distrusted_at, parent.distrusted_at)
             self.learn(parent, (slot, None), True, now)
             parent = listing

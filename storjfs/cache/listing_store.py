@@ -1,7 +1,9 @@
 """Listings on disk, for browsing after a restart with no network. Losing them costs nothing else."""
 
 import contextlib
+import functools
 import logging
+import os
 import sqlite3
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -54,7 +56,8 @@ class ListingStore:
 
     def __exit__(self, *_: object) -> None:
         if self._db:
-            self._db.close()
+            with contextlib.suppress(sqlite3.Error):
+                self._db.close()
 
     @property
     def size(self) -> int:
@@ -64,24 +67,25 @@ class ListingStore:
         try:
             self._db = sqlite3.connect(self._path)
             self._db.executescript(_SETUP)
-        except sqlite3.Error as error:
+        except (sqlite3.Error, UnicodeDecodeError) as error:
             self._give_up(error)
 
     def _give_up(self, error: Exception) -> None:
         """A copy that has missed a change would show a false tree, so none is kept until the next mount."""
         log.warning("dropped the saved folder listings: %s", error)
-        if self._db:
-            self._db.close()
+        self.__exit__()
         self._db = None
-        for suffix in ("", "-wal"):
-            self._path.with_name(self._path.name + suffix).unlink(missing_ok=True)
+        for path in (self._path, self._path.with_name(self._path.name + "-wal")):
+            for remove in (functools.partial(os.truncate, path, 0), path.unlink):  # the disk may refuse one
+                with contextlib.suppress(OSError):
+                    remove()
 
     @contextlib.contextmanager
     def _transaction(self, db: sqlite3.Connection) -> Iterator[None]:
         try:
             with db:
                 yield
-        except (sqlite3.Error, Damaged) as error:
+        except (sqlite3.Error, Damaged, TypeError, UnicodeDecodeError) as error:
             self._give_up(error)
 
     def update(self, prefix: bytes, present: Sequence[Row], absent: Iterable[bytes] = ()) -> None:

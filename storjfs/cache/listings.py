@@ -133,6 +133,20 @@ class Listings:
                 await self._ask_about(listing, slot)
         return listing.files.get(slot)
 
+    async def ask(self, key: bytes) -> ObjectInfo | None:
+        """What the key holds now."""
+        prefix, slot = split(key)
+        asked = trio.current_time()
+        try:
+            info = await self._remote.stat(key)
+        except ObjectNotFound:
+            info = None
+        if info:
+            self.catalog.note_stored(info, asked)
+        else:
+            self.catalog.learn(self.catalog.get(prefix), (slot, None), False, asked)
+        return info
+
     def _absent(self, prefix: bytes, since: float) -> bool:
         for folder in folders_above(prefix):
             above, slot = split_folder(folder)
@@ -184,11 +198,7 @@ class Listings:
                 page = await self._remote.list_page(key, cursor=page.cursor)
             self.catalog.learn(listing, (slot, None), bool(page.objects or page.prefixes), asked)
             return
-        try:
-            info = await self._remote.stat(key)
-        except ObjectNotFound:
-            info = None
-        self.catalog.learn(listing, (slot, info), info is not None, asked)
+        await self.ask(key)
 
     async def _fetch_page(self, listing: Listing, since: float) -> None:
         try:

@@ -31,7 +31,7 @@ from storjfs.remote.errors import BucketNotFound, RemoteError
 from storjfs.settings import mount_notes
 from storjfs.settings.folders import embedded_store_folder, log_file, mount_name, states_folder
 from storjfs.settings.location import Location
-from storjfs.writeback.state import StateError, default_name
+from storjfs.writeback.state.folder import StateError, default_name
 
 log = logging.getLogger(__name__)
 
@@ -139,6 +139,7 @@ async def _open_volume(stack: AsyncExitStack, plan: MountPlan, place: Place, not
         dir_cache_time=plan.dir_cache_time,
         timeout=plan.timeout,
         quiet_time=plan.quiet_time if plan.write_delay is None else plan.write_delay,
+        back_off=plan.write_delay is None,
         read_only=plan.read_only,
         write_through=plan.write_through,
     )

@@ -9,7 +9,7 @@ from storjfs.daemon.remotes.opening import open_place
 from storjfs.fs.volume import Settings, Volume, open_volume
 from storjfs.messages.failure import Failure
 from storjfs.settings.folders import is_state_folder, states_folder
-from storjfs.writeback.state import StateError, default_name
+from storjfs.writeback.state.folder import StateError, default_name
 
 NO_LIMIT = 1 << 60  # a lower one than the mount's would evict cached bytes that an edited file still needs
 

@@ -1,7 +1,7 @@
 """The POSIX calls that work on names and attributes. The kernel has checked permissions and types already."""
 
 import errno
-import os
+import functools
 import stat
 import time
 from collections.abc import Callable
@@ -16,26 +16,31 @@ from storjfs.fs.inodes import Entry, Inodes
 from storjfs.fs.paths import Paths
 from storjfs.fs.streams import Streams
 from storjfs.remote.base import Metadata, Remote
-from storjfs.writeback.files import Files
-from storjfs.writeback.folders import is_empty, set_folder_metadata
-from storjfs.writeback.nodes import MARKER_SLOTS, File, Folder, Node
-from storjfs.writeback.reconciler import Reconciler
+from storjfs.writeback.engine import Engine
+from storjfs.writeback.files.opening import Access
+from storjfs.writeback.tree.markers import MARKER_SLOTS
+from storjfs.writeback.tree.nodes import File, Folder, Node, Unlinked
 
 RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
+RENAME_WHITEOUT = 4
 PATH_MAX = 4095
 
 
 class Filesystem:
-    def __init__(self, remote: Remote, files: Files, reconciler: Reconciler, *, write_through: bool) -> None:
-        self.tree = files.tree
+    """A call that changes something first does all its waiting, and then the change in one transaction."""
+
+    def __init__(self, remote: Remote, engine: Engine, *, write_through: bool) -> None:
+        self.tree = engine.tree
         self.inodes = Inodes(self.tree)
         self.paths = Paths(self.tree, self.inodes)
         self.streams = Streams(self.tree, self.inodes)
-        self._files = files
-        self._reconciler = reconciler
+        self._files = engine.files
+        self._changes = engine.files.changes
+        self._store = self.tree.store
+        self._activity = engine.activity
         self._guards = Guards(remote, self.tree)
-        self.handles = Handles(files, reconciler, self.inodes, self._guards, write_through=write_through)
+        self.handles = Handles(engine, self.inodes, self._guards, write_through=write_through)
         self.rename_watchers: list[Callable[[dict[bytes, bytes]], None]] = []  # get old and new keys
 
     # Looking
@@ -61,7 +66,7 @@ class Filesystem:
         assert isinstance(file, File)
         check_format(file.metadata)
         self.handles.siblings.notice(file)
-        return bytes(await self._files.read(file, 0, PATH_MAX))
+        return bytes(await self._files.reading.read(file, 0, PATH_MAX))
 
     async def _xattrs(self, inode: int) -> dict[bytes, bytes]:
         node = self.inodes.node(inode)
@@ -79,31 +84,43 @@ class Filesystem:
 
     # Attributes
 
-    async def _to_change(self, inode: int) -> Node:
+    async def _to_change(self, inode: int, *, only_times: bool = False) -> Node:
         node = self.inodes.node(inode)
         if isinstance(node, Folder):
             await self.paths.load_marker(node)
-        elif not (isinstance(node, File) and node.handles and node.stale):
+        elif isinstance(node, File) and node.opens.handles and only_times:
+            self.tree.revalidate(node)  # the kernel's own times for an open file must not fail its close
+        else:
             self.inodes.current(inode)
         return node
 
     async def setattr(self, inode: int, changes: Changes) -> Entry:
-        node = await self._to_change(inode)
-        if changes.size is None:
-            self._change(node, changes)
-        else:
+        if changes.size is not None and isinstance(file := self.inodes.node(inode), File):
             self._guards.size(changes.size)
-            # As a writer of its own, so that the new size is published with the last close.
-            handle = await self.handles.open(inode, os.O_WRONLY)
-            try:
-                assert isinstance(node, File)
-                await self._files.truncate(node, changes.size)
+            await self._files.editing.wait_for_turn(file)
+            self._resize(file if file.opens.writers else self.inodes.current(inode), changes, changes.size)
+        elif changes.size is not None:
+            raise refusal(errno.EISDIR)
+        else:
+            node = await self._to_change(
+                inode, only_times=(changes.mode, changes.uid, changes.gid) == (None,) * 3
+            )
+            with self._store.transaction():
                 self._change(node, changes)
-            finally:
-                await self.handles.release(handle)
-        if not (isinstance(node, File) and node.content and node.writers and node.content.worth_keeping):
-            self.tree.journal.commit()  # otherwise the flush that must follow does that
-        return self.inodes.entry(node)._replace(inode=inode)
+        return self.inodes.entry(self.inodes.node(inode))._replace(inode=inode)
+
+    def _resize(self, file: Node, changes: Changes, size: int) -> None:
+        """With no writer it is a finished change. Otherwise it is published with the last close."""
+        assert isinstance(file, File)
+        self.handles.check(file, Access.WRITE)
+        if is_resized := size != file.size:
+            self._files.editing.prepare(file)
+        with self._store.transaction(essential=size < file.size):
+            if is_resized:
+                self._files.editing.truncate(file, size)
+            self._change(file, changes)
+            if not file.opens.writers:
+                self._files.settling.conclude(file)
 
     def _change(self, node: Node, changes: Changes) -> None:
         is_folder, old = isinstance(node, Folder), self.inodes.metadata(node)
@@ -111,45 +128,42 @@ class Filesystem:
         # The kernel sends a file's mtime along with each new ctime, changed or not.
         keeps_mtime = not is_folder and changes.mtime_ns == self.inodes.stat(node).mtime_ns
         changes = replace(changes, ctime_ns=None, mtime_ns=None if keeps_mtime else changes.mtime_ns)
-        self._store(
-            node, old, attributes.applied(old, changes, self.inodes.mounter, folder=is_folder), ctime_ns
-        )
+        new = attributes.applied(old, changes, self.inodes.mounter, folder=is_folder)
+        self._set_metadata(node, old, new, ctime_ns)
         if isinstance(node, Folder) and changes.mtime_ns is not None:
-            node.modified_ns = 0
+            self._store.on_commit(lambda: setattr(node, "modified_ns", 0))
 
     async def setxattr(self, inode: int, name: bytes, value: bytes | None) -> None:
         node = await self._to_change(inode)
         old = self.inodes.metadata(node)
         new = attributes.with_xattr(old, name, value)
         if value is not None:
-            self._guards.write(node.key, new | attributes.LARGEST, folder=isinstance(node, Folder))
-        self._store(node, old, new, time.time_ns())
-        self.tree.journal.commit()
+            self._guards.write(node.last_key, new | attributes.LARGEST, folder=isinstance(node, Folder))
+        with self._store.transaction():
+            self._set_metadata(node, old, new, time.time_ns())
 
-    def _store(self, node: Node, old: Metadata, new: dict[str, str], ctime_ns: int) -> None:
+    def _set_metadata(self, node: Node, old: Metadata, new: dict[str, str], ctime_ns: int) -> None:
         if new != old:
             new[attributes.CTIME] = str(ctime_ns)
             if isinstance(node, File):
-                if node.parent and not node.writers:  # a writer was checked when it opened the file
-                    self._guards.write(node.key, new)
-                self._files.set_metadata(node, new)
-            elif isinstance(node, Folder) and not node.stale:
-                self._guards.write(node.key, new, folder=True)
-                set_folder_metadata(self._files, node, new)
-        node.changed_ns = ctime_ns
+                if node.entry and not node.opens.writers:  # a writer was checked when it opened the file
+                    self._guards.write(node.entry.key, new)
+                self._files.editing.set_metadata(node, new)
+            elif isinstance(node, Folder):
+                self._guards.write(_prefix_of(node), new, folder=True)
+                self._files.folders.set_metadata(node, new)
+        self._store.on_commit(lambda: setattr(node, "changed_ns", ctime_ns))
 
     # Creating
 
     async def _free_slot(self, folder: Folder, name: bytes, *, for_folder: bool) -> bytes:
         if existing := await self.paths.find(folder, name):
-            self.tree.prune(existing)
-            self.tree.outdate(folder, existing.slot)
+            self.tree.outdate(folder, _slot_of(existing))
             raise refusal(errno.EEXIST)
         return self._new_slot(folder, name, for_folder=for_folder)
 
     def _new_slot(self, folder: Folder, name: bytes, *, for_folder: bool) -> bytes:
-        if folder.stale:
-            raise refusal(errno.ENOENT)
+        _prefix_of(folder)
         component, file_only = names.parse(name) or (None, False)
         if component is None or (file_only if for_folder else component in MARKER_SLOTS):
             raise refusal(errno.EINVAL, "that name is reserved")
@@ -163,58 +177,100 @@ class Filesystem:
         changes = Changes(mode, owner.uid, owner.gid, None, now_ns, now_ns, now_ns)
         return attributes.applied({}, changes, self.inodes.mounter, folder=stat.S_ISDIR(mode))
 
-    async def _new_file(self, parent: int, name: bytes, mode: int, owner: Owner, rdev: int = 0) -> File:
-        folder = self.inodes.folder(parent)
-        slot = await self._free_slot(folder, name, for_folder=False)
+    def _new_file(self, folder: Folder, slot: bytes, mode: int, owner: Owner, rdev: int = 0) -> File:
+        """It has no name yet."""
+        key = _prefix_of(folder) + slot
         metadata = self._new_metadata(folder, mode, owner, time.time_ns()) | attributes.of_type(mode, rdev)
-        self._guards.write(folder.key + slot, metadata)
-        file = File(None, slot, metadata=metadata)
-        self._enter(file, folder, slot)
-        self._files.begin(file)
-        return file
+        self._guards.write(key, metadata)
+        return File(Unlinked(key), metadata=metadata)
 
-    def _enter(self, node: Node, folder: Folder, slot: bytes) -> None:
-        self.tree.attach(node, folder, slot)
-        folder.denied.pop(slot.removesuffix(b"/"), None)
-        self._entries_changed(folder)
+    def _attach(self, node: Node, folder: Folder, slot: bytes) -> None:
+        self._changes.attach(node, folder, slot)
+        self._entry_changed(folder, slot)
 
-    def _entries_changed(self, folder: Folder) -> None:
-        folder.modified_ns = folder.changed_ns = time.time_ns()
-        self._reconciler.activity.notice_change()
+    def _entry_changed(self, folder: Folder, slot: bytes) -> None:
+        def note() -> None:
+            folder.denied.pop(slot.removesuffix(b"/"), None)
+            folder.modified_ns = folder.changed_ns = time.time_ns()
+            self._activity.notice_change()
 
-    async def create(self, parent: int, name: bytes, mode: int, owner: Owner) -> tuple[int, Entry]:
+        self._store.on_commit(note)
+
+    async def create(
+        self, parent: int, name: bytes, mode: int, owner: Owner, flags: int = 0
+    ) -> tuple[int, Entry]:
+        folder = self.inodes.folder(parent)
         try:
-            file = await self._new_file(parent, name, mode, owner)
+            slot = await self._free_slot(folder, name, for_folder=False)
         except FileExistsError:
             # It has appeared since the kernel looked. This makes the kernel look again, and then open it.
             raise refusal(errno.ESTALE) from None
-        return self.handles.register(file, writable=True), self._introduce(file)
+        file = self._new_file(folder, slot, mode, owner)
+        with self._store.transaction():
+            self._attach(file, folder, slot)
+            self._files.editing.prepare(file)
+        return self.handles.register(file, flags, created=True), self._introduce(file)
+
+    async def tmpfile(self, parent: int, mode: int, owner: Owner, flags: int) -> tuple[int, Entry]:
+        file = self._new_file(self.inodes.folder(parent), b"unnamed", mode, owner)
+        self._files.editing.prepare(file)
+        file.opens.is_nameless = True
+        return self.handles.register(file, flags, created=True), self._introduce(file)._replace(links=1)
+
+    async def link(self, inode: int, new_parent: int, name: bytes) -> Entry:
+        """A plain object has one name, so this only gives an O_TMPFILE its first."""
+        file, folder = self.inodes.node(inode), self.inodes.folder(new_parent)
+        if not (isinstance(file, File) and file.opens.is_nameless):
+            raise refusal(errno.EPERM)
+        slot = await self._free_slot(folder, name, for_folder=False)
+        if not (file.opens.is_nameless and (content := file.content)):
+            raise refusal(errno.ENOENT)
+        self._guards.write(_prefix_of(folder) + slot, file.metadata)
+        with self._store.transaction():
+            self._attach(file, folder, slot)
+            if content.is_current(content.checkpoint):  # it was fsynced
+                self._files.settling.acknowledge(file, finished=True)
+        file.opens.is_nameless = False
+        return self._introduce(file)
 
     async def mknod(self, parent: int, name: bytes, mode: int, owner: Owner, rdev: int) -> Entry:
-        return await self._fill(await self._new_file(parent, name, mode, owner, rdev), b"")
+        folder = self.inodes.folder(parent)
+        slot = await self._free_slot(folder, name, for_folder=False)
+        file = self._new_file(folder, slot, mode, owner, rdev)
+        with self._store.transaction():
+            self._enter_finished(file, folder, slot)
+        return self._introduce(file)
 
     async def symlink(self, parent: int, name: bytes, target: bytes, owner: Owner) -> Entry:
-        return await self._fill(await self._new_file(parent, name, stat.S_IFLNK | 0o777, owner), target)
-
-    async def _fill(self, file: File, content: bytes) -> Entry:
-        handle = self.handles.register(file, writable=True)
+        folder = self.inodes.folder(parent)
+        slot = await self._free_slot(folder, name, for_folder=False)
+        file = self._new_file(folder, slot, stat.S_IFLNK | 0o777, owner)
+        self._files.opening.open(file, Access.READ)  # which keeps it while it has no name
         try:
-            await self.handles.write(handle, 0, content)
+            await self._files.editing.write(file, 0, target)
+            await self._free_slot(folder, name, for_folder=False)
+            with self._store.transaction():
+                self._enter_finished(file, folder, slot)
         finally:
-            await self.handles.release(handle)
+            self._files.opening.close(file, Access.READ)
         return self._introduce(file)
+
+    def _enter_finished(self, file: File, folder: Folder, slot: bytes) -> None:
+        self._attach(file, folder, slot)
+        self._files.editing.begin(file)
+        self._files.settling.conclude(file)
 
     async def mkdir(self, parent: int, name: bytes, mode: int, owner: Owner) -> Entry:
         above = self.inodes.folder(parent)
         slot = await self._free_slot(above, name, for_folder=True)
         metadata = self._new_metadata(above, mode | stat.S_IFDIR, owner, None)
-        self._guards.write(above.key + slot, metadata, folder=True)
-        folder = Folder(None, slot, born_ns=time.time_ns())
-        self._enter(folder, above, slot)
-        self.tree.ask_review(folder)
-        if metadata:
-            set_folder_metadata(self._files, folder, metadata)
-        self.tree.journal.commit()
+        self._guards.write(_prefix_of(above) + slot, metadata, folder=True)
+        with self._store.transaction():
+            folder = self._changes.new_folder(above, slot)
+            self._entry_changed(above, slot)
+            if metadata:
+                self._files.folders.set_metadata(folder, metadata)
+        folder.born_ns = time.time_ns()
         return self._introduce(folder)
 
     # Removing and renaming
@@ -227,9 +283,14 @@ class Filesystem:
     async def _check_removable(self, node: Node, *, as_folder: bool) -> None:
         if isinstance(node, Folder) != as_folder:
             raise refusal(errno.ENOTDIR if as_folder else errno.EISDIR)
-        if isinstance(node, Folder) and not await is_empty(self.tree, node):
+        if isinstance(node, Folder) and not await self._files.folders.is_empty(node):
             raise refusal(errno.ENOTEMPTY)
         self._guards.delete(node)
+
+    def _confirm(self, node: Node, folder: Folder, slot: bytes) -> None:
+        """After a wait, in which a conflict or a newer listing may have moved it."""
+        if not folder.is_placed or self.tree.child(folder, slot) is not node:
+            raise refusal(errno.ESTALE)
 
     async def unlink(self, parent: int, name: bytes) -> None:
         await self._remove(self.inodes.folder(parent), name, as_folder=False)
@@ -238,74 +299,92 @@ class Filesystem:
         await self._remove(self.inodes.folder(parent), name, as_folder=True)
 
     async def _remove(self, folder: Folder, name: bytes, *, as_folder: bool) -> None:
-        node = await self._existing(folder, name)
-        with self.paths.held(node):
-            await self._check_removable(node, as_folder=as_folder)
-            if node.parent is not folder:
-                raise refusal(errno.ESTALE)
-            self._files.remove(node)
-        self._entries_changed(folder)
-        self.tree.journal.commit()
+        slot = _slot_of(node := await self._existing(folder, name))
+        await self._check_removable(node, as_folder=as_folder)
+        self._confirm(node, folder, slot)
+        with self._store.transaction(essential=True):
+            self._files.naming.remove(node)
+            self._entry_changed(folder, slot)
 
     async def rename(self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int) -> None:
-        if flags not in (0, RENAME_NOREPLACE, RENAME_EXCHANGE):
+        leaves_whiteout, flags = bool(flags & RENAME_WHITEOUT), flags & ~RENAME_WHITEOUT
+        if flags not in (0, RENAME_NOREPLACE, RENAME_EXCHANGE) or (
+            leaves_whiteout and flags == RENAME_EXCHANGE
+        ):
             raise refusal(errno.EINVAL)
         folder, new_folder = self.inodes.folder(parent), self.inodes.folder(new_parent)
-        node = await self._existing(folder, name)
-        slot = node.slot
-        with self.paths.held(node):
-            target = await self.paths.find(new_folder, new_name)
-            with self.paths.held(target):
-                if target and flags == RENAME_NOREPLACE:
-                    raise refusal(errno.EEXIST)
-                if not target and flags == RENAME_EXCHANGE:
-                    raise refusal(errno.ENOENT)
-                if target is node:
-                    return
-                if target and not flags:
-                    await self._prepare_replacement(node, target)
-                if (node.parent, node.slot) != (folder, slot) or (target and target.parent is not new_folder):
-                    raise refusal(errno.ESTALE)
-                if target:
-                    new_slot = _slot_like(target.slot, node)
-                else:
-                    new_slot = self._new_slot(new_folder, new_name, for_folder=isinstance(node, Folder))
-                moves = [(node, new_folder, new_slot)]
-                if target and flags == RENAME_EXCHANGE:
-                    moves.append((target, folder, _slot_like(slot, target)))
-                self._move(moves, None if flags else target)
-        self._entries_changed(folder)
-        self.tree.journal.commit()
+        slot = _slot_of(node := await self._existing(folder, name))
+        target = await self.paths.find(new_folder, new_name)
+        if target and flags == RENAME_NOREPLACE:
+            raise refusal(errno.EEXIST)
+        if not target and flags == RENAME_EXCHANGE:
+            raise refusal(errno.ENOENT)
+        if target is node:
+            return
+        if target:
+            target_slot = _slot_of(target)
+            if not flags:
+                await self._prepare_replacement(node, target)
+            self._confirm(target, new_folder, target_slot)
+            moves = [(node, new_folder, _slot_like(target_slot, node))]
+        else:
+            moves = [
+                (node, new_folder, self._new_slot(new_folder, new_name, for_folder=isinstance(node, Folder)))
+            ]
+        self._confirm(node, folder, slot)
+        if target and flags == RENAME_EXCHANGE:
+            moves.append((target, folder, _slot_like(slot, target)))
+        with self._store.transaction():
+            self._move(moves, None if flags else target)
+            self._entry_changed(folder, slot)
+            if leaves_whiteout:
+                left = slot.removesuffix(b"/")
+                self._enter_finished(
+                    self._new_file(folder, left, stat.S_IFCHR, self.inodes.mounter), folder, left
+                )
 
     async def _prepare_replacement(self, node: Node, target: Node) -> None:
+        if isinstance(node, File) and _was_fsynced(target):
+            await self._files.settling.flush_spool(node, from_now_on=True)
         await self._check_removable(target, as_folder=isinstance(node, Folder))
-        # An fsynced file gives way only to one that survives power loss too.
-        if isinstance(node, File) and isinstance(target, File) and target.content and target.content.durable:
-            await self._files.flush_spool(node, from_now_on=True)
 
     def _move(self, moves: list[tuple[Node, Folder, bytes]], replaced: Node | None) -> None:
         leaving = [replaced, *(node for node, _, _ in moves)]
         for node, folder, slot in moves:
-            if self.tree.has(folder, slot) and folder.children.get(slot) not in leaving:
+            if self.tree.has(folder, slot) and self.tree.child(folder, slot) not in leaving:
                 raise refusal(errno.EEXIST)  # a file that hides beside a folder of its name, or the reverse
-            self._guards.move(node, folder.key + slot)
-        keys = {node.key: folder.key + slot for node, folder, slot in moves}
-        for node, _, _ in moves:
-            if isinstance(node, File):
-                self.tree.set_displaced(node, None)
-        if replaced:
-            self._files.remove(replaced, moves[0][0])
-        for node, _, _ in moves:
-            self.tree.lift(node)
+            if isinstance(node, Folder) and _prefix_of(folder).startswith(_prefix_of(node)):
+                raise refusal(errno.EINVAL)
+            self._guards.move(node, _prefix_of(folder) + slot)
+        keys = {node.last_key: folder.last_key + slot for node, folder, slot in moves}
+        if isinstance(first := moves[0][0], File) and _was_fsynced(replaced):
+            self._files.settling.make_durable(first)  # it gives way only to one that survives power loss too
+        self._files.naming.rename(moves, replaced)
         for node, folder, slot in moves:
-            self._enter(node, folder, slot)
-            node.changed_ns = folder.changed_ns
+            self._entry_changed(folder, slot)
+            self._store.on_commit(functools.partial(setattr, node, "changed_ns", time.time_ns()))
         for watcher in self.rename_watchers:
             watcher(keys)
 
     async def fsyncdir(self) -> None:
-        await self.tree.journal.durable()
+        await self._store.journal.durable()
+
+
+def _prefix_of(folder: Folder) -> bytes:
+    """Nothing can be made in a folder that was removed, here or elsewhere."""
+    if (prefix := folder.prefix) is None:
+        raise refusal(errno.ENOENT)
+    return prefix
+
+
+def _slot_of(node: Node) -> bytes:
+    assert node.entry
+    return node.entry.slot
 
 
 def _slot_like(slot: bytes, node: Node) -> bytes:
     return slot.removesuffix(b"/") + b"/" * isinstance(node, Folder)
+
+
+def _was_fsynced(node: Node | None) -> bool:
+    return isinstance(node, File) and bool(node.content and node.content.durable)

@@ -1,15 +1,20 @@
 """Refuses, at the call, changes that could never be sent."""
 
 import errno
+import itertools
 import logging
 from collections.abc import Iterator
 
 from storjfs.fs.errors import refusal
 from storjfs.remote.base import Metadata, Remote
-from storjfs.writeback.nodes import FORMAT, FORMAT_KEY, PLACEHOLDER, TOKEN_LENGTH, File, Folder, Node, stamped
-from storjfs.writeback.tree import Tree
+from storjfs.writeback.state.row import Kind
+from storjfs.writeback.tree.markers import FORMAT, FORMAT_KEY, PLACEHOLDER, TOKEN_LENGTH, stamped
+from storjfs.writeback.tree.nodes import File, Folder, Node
+from storjfs.writeback.tree.tree import Tree
 
 log = logging.getLogger(__name__)
+
+MAX_CHECKED = 5000  # entries of a renamed folder. What is refused beyond those shows in `storjfs status`.
 
 
 def check_format(metadata: Metadata) -> None:
@@ -37,8 +42,8 @@ class Guards:
     def delete(self, node: Node) -> None:
         if isinstance(node, File) and node.stored:
             self._remote.check_delete(node.stored.key)
-        elif isinstance(node, Folder) and node.source:
-            self._remote.check_delete(node.source + PLACEHOLDER)
+        elif isinstance(node, Folder) and (source := self._tree.shown_source(node)):
+            self._remote.check_delete(source + PLACEHOLDER)
 
     def move(self, node: Node, key: bytes) -> None:
         """For a folder, by as much of its content as is known without asking."""
@@ -47,7 +52,8 @@ class Guards:
             known = [(key, node.size if node.stored and not node.content else 0)]
         else:
             assert isinstance(node, Folder)
-            known = [(key + PLACEHOLDER, 0), *self._known_under(node, node.source, key)]
+            below = self._known_under(node, self._tree.shown_source(node), key)
+            known = [(key + PLACEHOLDER, 0), *itertools.islice(below, MAX_CHECKED)]
         if max(size for _, size in known) > self._max_move_size:
             raise refusal(errno.EXDEV)  # `mv` then copies
         # Each component has a fixed cost, so the longest and the deepest key are the ones to fail.
@@ -58,17 +64,21 @@ class Guards:
     def _known_under(
         self, folder: Folder | None, source: bytes | None, key: bytes
     ) -> Iterator[tuple[bytes, int]]:
-        tracked = {node.slot: node for node in folder.tracked_children} if folder else {}
-        for slot, node in tracked.items():
+        store = self._tree.store
+        for node in (
+            itertools.chain(*(store.children(folder, kind) for kind in (Kind.FOLDER, Kind.FILE)))
+            if folder
+            else ()
+        ):
+            assert node.entry
             if isinstance(node, Folder):
-                yield key + slot + PLACEHOLDER, 0
-                yield from self._known_under(node, node.source, key + slot)
+                yield key + node.entry.slot + PLACEHOLDER, 0
+                yield from self._known_under(node, self._tree.shown_source(node), key + node.entry.slot)
             elif isinstance(node, File):
-                yield key + slot, node.stored.size if node.stored and not node.content else 0
+                yield key + node.entry.slot, node.stored.size if node.stored and not node.content else 0
         if source and (listing := self._tree.listings.catalog.peek(source)):
-            for slot, info in listing.files.items():
-                if info.key not in self._tree.claims:
+            for slot in self._tree.listed_slots(listing):
+                if info := listing.files.get(slot):
                     yield key + slot, info.size
-            for slot in listing.folders - tracked.keys():
-                if source + slot not in self._tree.vacated:
+                elif not (folder and self._tree.tracked_child(folder, slot)):
                     yield from self._known_under(None, source + slot, key + slot)

@@ -1,5 +1,6 @@
 """Open files."""
 
+import contextlib
 import errno
 import itertools
 import os
@@ -10,131 +11,149 @@ from storjfs.fs.errors import refusal
 from storjfs.fs.guards import Guards, check_format
 from storjfs.fs.inodes import Inodes
 from storjfs.fs.siblings import SiblingPrefetch
-from storjfs.writeback.files import Files
-from storjfs.writeback.nodes import File
-from storjfs.writeback.reconciler import Reconciler
+from storjfs.writeback.engine import Engine
+from storjfs.writeback.files.opening import Access
+from storjfs.writeback.files.settling import raise_failure
+from storjfs.writeback.spool.layout import Gap
+from storjfs.writeback.tree.nodes import File
 
 
 @dataclass(slots=True)
 class _Handle:
     file: File
-    writable: bool
+    access: Access
     stream: Stream = field(default_factory=Stream)
 
 
+def _access(flags: int, *, created: bool = False) -> Access:
+    if flags & os.O_ACCMODE == os.O_RDONLY:
+        return Access.WRITE if created or flags & os.O_TRUNC else Access.READ
+    return Access.APPEND if flags & os.O_APPEND else Access.WRITE
+
+
 class Handles:
-    def __init__(
-        self, files: Files, reconciler: Reconciler, inodes: Inodes, guards: Guards, *, write_through: bool
-    ) -> None:
-        self._files = files
-        self._tree = files.tree
-        self._reconciler = reconciler
+    def __init__(self, engine: Engine, inodes: Inodes, guards: Guards, *, write_through: bool) -> None:
+        self._files = engine.files
+        self._tree = engine.tree
+        self._drain = engine.drain
+        self._activity = engine.activity
         self._inodes = inodes
         self._guards = guards
         self._write_through = write_through
         self._numbers = itertools.count(1)
         self._open: dict[int, _Handle] = {}
-        self.siblings = SiblingPrefetch(files.tree, files.reader)
+        self.siblings = SiblingPrefetch(engine.tree, engine.files.reader)
 
     async def open(self, inode: int, flags: int) -> int:
-        file = self._inodes.current(inode)
-        if not isinstance(file, File):
+        if not isinstance(file := self._inodes.node(inode), File):
             raise refusal(errno.EISDIR)
-        check_format(file.metadata)
-        writable = flags & os.O_ACCMODE != os.O_RDONLY or bool(flags & os.O_TRUNC)
-        if writable:
-            self._files.raise_failure(file)
-            if file.parent:
-                self._guards.write(file.key, file.metadata)
-                self._guards.delete(file)
-        number = self.register(file, writable=writable)
         if flags & os.O_TRUNC:
-            try:
-                await self._files.truncate(file, 0)
-            except OSError:
-                await self.release(number)
-                raise
-        return number
+            await self._files.editing.wait_for_turn(file)
+        self._inodes.current(inode)
+        self.check(file, _access(flags))
+        if flags & os.O_TRUNC and file.size:
+            self._files.editing.prepare(file)
+            with self._tree.store.transaction(essential=True):
+                self._files.editing.truncate(file, 0)
+        return self.register(file, flags)
 
-    def register(self, file: File, *, writable: bool) -> int:
+    def check(self, file: File, access: Access) -> None:
+        check_format(file.metadata)
+        self._files.opening.check(file, access)
+        if access is not Access.READ and file.entry:
+            self._guards.write(file.entry.key, file.metadata)
+            self._guards.delete(file)
+
+    def register(self, file: File, flags: int, *, created: bool = False) -> int:
         number = next(self._numbers)
-        self._open[number] = _Handle(file, writable)
-        file.uses += 1
-        file.handles += 1
-        if writable:
-            file.writers += 1
-            self._tree.track(file)  # from now on, a change outside is a conflict
+        handle = self._open[number] = _Handle(file, _access(flags, created=created))
+        self._files.opening.open(file, handle.access)
         return number
 
     async def read(self, number: int, offset: int, length: int) -> bytes | memoryview:
         handle = self._open[number]
         if not handle.stream.run:
             self.siblings.notice(handle.file)
-        return await self._files.read(handle.file, offset, length, handle.stream)
+        return await self._files.reading.read(handle.file, offset, length, handle.stream)
+
+    def has_writers(self, number: int) -> bool:
+        return bool(self._open[number].file.opens.writers)
+
+    def seek(self, number: int, offset: int, *, hole: bool) -> int:
+        """What is stored counts as data, since the bucket keeps no holes."""
+        file = self._open[number].file
+        if not 0 <= offset < file.size:
+            raise refusal(errno.ENXIO)
+        if not file.content or file.content.damaged:
+            return file.size if hole else offset
+        for piece in file.content.layout.pieces(offset, file.size):
+            if (piece.origin is Gap.HOLE) == hole:
+                return piece.start
+        if not hole:
+            raise refusal(errno.ENXIO)
+        return file.size
 
     async def write(self, number: int, offset: int, data: bytes) -> None:
         file = self._open[number].file
-        self._reconciler.activity.notice_write(len(data))
+        self._activity.notice_write(len(data))
         try:
             self._guards.size(offset + len(data))
         except OSError as error:
-            file.failure = error
+            file.opens.failure = refusal(error.errno or errno.EFBIG)
             raise
-        await self._files.write(file, offset, data)
+        await self._files.editing.write(file, offset, data)
+
+    async def fallocate(self, number: int, offset: int, length: int, *, keep_size: bool, zero: bool) -> None:
+        """A bucket has no room to set aside, so this only changes the size and the bytes."""
+        file, editing = self._open[number].file, self._files.editing
+        self._guards.size(offset + length)
+        await editing.wait_for_turn(file)
+        size = file.size if keep_size else max(file.size, offset + length)
+        zeroed = min(offset + length, size) - offset if zero and offset < file.size else 0
+        if zeroed or size != file.size:
+            editing.prepare(file)
+            with self._tree.store.transaction():
+                if zeroed:
+                    editing.zero(file, offset, zeroed)
+                else:
+                    editing.truncate(file, size)
 
     async def flush(self, number: int) -> None:
         """Comes with every close, also that of a duplicate while the file is still being written."""
         handle = self._open[number]
         file = handle.file
-        if not handle.writable:
+        if handle.access is Access.READ:
             return
-        self._files.raise_failure(file)
-        if not ((content := file.content) and file.parent):
+        raise_failure(file)
+        if not ((content := file.content) and (entry := file.entry)):
             return
         # An emptied file must not replace a good one before its last close. A new, empty one does no harm.
-        harmless = not (content.checkpoint or file.size or file.displaced or file.key in self._tree.claims)
-        if content.worth_keeping or harmless:
-            await self._files.settle(file, finished=self._write_through)
+        is_new = not (content.checkpoint or file.size or file.displaced)
+        if content.worth_keeping or (is_new and not self._tree.holder_of(entry.key)):
+            await self._files.settling.settle(file, finished=self._write_through)
         await self._wait_if_promised(file)
 
     async def fsync(self, number: int) -> None:
         file = self._open[number].file
-        await self._files.settle(file, finished=True, durable=True)
+        await self._files.settling.settle(file, finished=True, durable=True)
         await self._wait_if_promised(file)
 
     async def _wait_if_promised(self, file: File) -> None:
-        if self._write_through or (file.content and file.content.evicted):
-            await self._reconciler.send(file)
-            self._files.raise_failure(file)
+        if file.entry and (self._write_through or (file.content and file.content.evicted)):
+            await self._drain.send(file)
+            raise_failure(file)
 
     async def release(self, number: int) -> None:
         handle = self._open.pop(number)
-        file = handle.file
         try:
-            if handle.writable and not file.failure:
-                await self._files.flush_spool(file)
-        except OSError as error:
-            file.failure = error
-        file.uses -= 1
-        file.handles -= 1
-        file.writers -= handle.writable
-        if handle.writable and not file.writers:
-            if file.failure:
-                self._files.roll_back(file)
-            else:
-                self._files.mark(file, finished=True)
-        if file.id:
-            self._files.release_unused(file)
-            self._tree.changed.fire()
-        self._tree.prune(file)
-        self._tree.journal.commit()
+            with contextlib.suppress(OSError):  # the close itself tries again
+                if handle.access is not Access.READ:
+                    await self._files.settling.flush_spool(handle.file)
+        finally:
+            self._files.opening.close(handle.file, handle.access)
 
     def abandon_all(self) -> None:
-        """The mount is gone. What was still open is treated as after a crash."""
+        """The mount is gone."""
         for handle in self._open.values():
-            file = handle.file
-            file.handles = file.writers = 0
-            if handle.writable and (content := file.content) and file.parent:
-                self._files.publish_checkpoint(file, content)
+            self._files.opening.abandon(handle.file)
         self._open.clear()
-        self._tree.changed.fire()

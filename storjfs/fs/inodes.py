@@ -12,8 +12,9 @@ from storjfs.fs import attributes, names
 from storjfs.fs.attributes import Owner, Stat
 from storjfs.fs.errors import refusal
 from storjfs.remote.base import Metadata
-from storjfs.writeback.nodes import PLACEHOLDER, File, Folder, Node
-from storjfs.writeback.tree import Tree
+from storjfs.writeback.tree.markers import PLACEHOLDER
+from storjfs.writeback.tree.nodes import File, Folder, Node
+from storjfs.writeback.tree.tree import Tree
 
 ROOT_INODE = 1
 MAX_INODES = 120_000  # past this the kernel is asked to forget the files that it has known longest
@@ -57,7 +58,7 @@ class Inodes:
     def node(self, inode: int) -> Node:
         """On ESTALE the kernel looks the path up again."""
         node = self._nodes.get(inode)
-        if node is None or (node.inode != inode and not (isinstance(node, File) and node.handles)):
+        if node is None or (node.inode != inode and not (isinstance(node, File) and node.opens.handles)):
             raise refusal(errno.ESTALE)
         return node
 
@@ -65,9 +66,8 @@ class Inodes:
         """A node that is about to be opened or changed, unless we know of a newer object in its place."""
         node = self.node(inode)
         if isinstance(node, File):
-            if node.parent and not node.id:
-                self._tree.prune(self._tree.child(node.parent, node.slot) or node)
-            if node.stale or node.inode != inode:
+            self._tree.revalidate(node)
+            if node.is_stale or node.inode != inode:
                 raise refusal(errno.ESTALE)
         return node
 
@@ -81,7 +81,6 @@ class Inodes:
         """The kernel was given the node's entry once more."""
         if node.inode not in self._nodes:
             self._nodes[node.inode] = node
-            node.uses += 1
             if len(self._nodes) > self._shed_at:
                 self._shed()
         self._lookups[node.inode] = self._lookups.get(node.inode, 0) + 1
@@ -91,20 +90,18 @@ class Inodes:
         batch = MAX_INODES // 10
         for inode in list(itertools.islice(self._nodes, len(self._nodes) - MAX_INODES + 2 * batch)):
             node = self._nodes[inode] = self._nodes.pop(inode)
-            if isinstance(node, File) and node.parent and not node.handles:
-                self._tree.outdate(node.parent, node.slot)
+            if isinstance(node, File) and (entry := node.entry) and not node.opens.handles:
+                self._tree.outdate(entry.folder, entry.slot)
         self._shed_at = len(self._nodes) + batch
 
     def forget(self, inode: int, count: int) -> None:
-        if inode not in self._lookups:
+        if inode not in self._lookups or inode == ROOT_INODE:
             return
         self._lookups[inode] -= count
         if self._lookups[inode] <= 0:
             del self._lookups[inode]
-            node = self._nodes.pop(inode)
-            node.uses -= 1
+            del self._nodes[inode]
             self._shed_at = max(min(self._shed_at, len(self._nodes) + MAX_INODES // 10), MAX_INODES)
-            self._tree.prune(node)
 
     def metadata(self, node: Node) -> Metadata:
         if isinstance(node, File):
@@ -128,18 +125,18 @@ class Inodes:
 
     def entry(self, node: Node) -> Entry:
         node.inode = node.inode or next(self._numbers)
-        seconds = self._seconds(node.parent, node.slot) if node.parent else 0
+        seconds = self._seconds(node.entry.folder, node.entry.slot) if node.entry else 0
         if isinstance(node, File):
-            return Entry(node.inode, self.stat(node), node.size, int(bool(node.parent)), seconds, seconds)
+            return Entry(node.inode, self.stat(node), node.size, int(node.is_placed), seconds, seconds)
         assert isinstance(node, Folder)
         listing = self._tree.listing_of(node)
-        subfolders = len(node.tracked_folders) + (len(listing.folders) if listing else 0)
-        if node.stale:
+        if not node.is_placed:
             links = 0
-        elif (listing and not listing.whole) or subfolders > MAX_COUNTED_SUBFOLDERS:
+        elif listing and not listing.whole:
             links = 1  # tells `find` not to count on it
         else:
-            links = 2 + self._tree.subfolder_count(node, listing)
+            subfolders = self._tree.subfolder_count(node, listing, MAX_COUNTED_SUBFOLDERS)
+            links = 1 if subfolders > MAX_COUNTED_SUBFOLDERS else 2 + subfolders
         return Entry(node.inode, self.stat(node), 4096, links, seconds, self._seconds(node, PLACEHOLDER))
 
     def absence(self, folder: Folder, name: bytes) -> Entry:
@@ -155,9 +152,10 @@ class Inodes:
         return Entry(0, None, 0, 0, seconds, 0)
 
     def _seconds(self, folder: Folder, slot: bytes) -> float:
-        listing = self._tree.listing_of(folder)
-        if listing is None or ((node := folder.children.get(slot)) and node.id):
+        if (node := folder.children.get(slot)) and node.id:
             return self._listings.cache_time
+        if (listing := self._tree.listing_of(folder)) is None:
+            return max(folder.unlisted_until - trio.current_time(), 0)
         return self._listings.seconds_left(listing, slot)
 
     async def invalidate(self, outdated: Sequence[Outdated]) -> None:

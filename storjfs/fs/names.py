@@ -5,7 +5,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
-from storjfs.writeback.nodes import PLACEHOLDER
+from storjfs.writeback.tree.markers import PLACEHOLDER
 
 NAME_MAX = 255
 ESCAPE = "␛".encode()

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-from collections.abc import AsyncIterator, Iterator
 
 import trio
 
@@ -10,8 +9,9 @@ from storjfs.fs import names
 from storjfs.fs.errors import refusal
 from storjfs.fs.inodes import Inodes, Outdated
 from storjfs.remote.errors import RemoteError
-from storjfs.writeback.nodes import PLACEHOLDER, Folder, Node
-from storjfs.writeback.tree import Tree
+from storjfs.writeback.tree.markers import PLACEHOLDER
+from storjfs.writeback.tree.nodes import Folder, Node
+from storjfs.writeback.tree.tree import Tree
 
 
 class Paths:
@@ -20,52 +20,36 @@ class Paths:
         self._listings = tree.listings
         self._inodes = inodes
 
-    @contextlib.contextmanager
-    def held(self, node: Node | None) -> Iterator[None]:
-        """Keep a node in memory across awaits."""
-        if node:
-            node.uses += 1
-        try:
-            yield
-        finally:
-            if node:
-                node.uses -= 1
-                self._tree.prune(node)
-
     async def find(self, folder: Folder, name: bytes) -> Node | None:
         """Of a folder and a file with one name, the folder has it."""
         if len(name) > names.NAME_MAX:
             raise refusal(errno.ENAMETOOLONG)
-        if folder.stale or not (parsed := names.parse(name)):
+        if not folder.is_placed or not (parsed := names.parse(name)):
             return None
         component, file_only = parsed
         if component is None and (component := await self._search(folder, name, file_only)) is None:
             return None
         slots = (component,) if file_only else (component + b"/", component)
-        for slot in slots:
-            if (node := folder.children.get(slot)) and node.id:
-                break
-        else:
+        if not any(self._tree.tracked_child(folder, slot) for slot in slots):
             asked = None
-            while folder.source is not None and folder.source != asked:
-                await self._listings.knowing(asked := folder.source, component, file_only=file_only)
+            while (listing := self._tree.listing_of(folder)) and listing.prefix != asked:
+                await self._listings.knowing(asked := listing.prefix, component, file_only=file_only)
         for slot in slots:
             if self._tree.is_entry(folder, slot) and (node := self._tree.child(folder, slot)):
                 return node
         return None
 
     async def _search(self, folder: Folder, name: bytes, file_only: bool) -> bytes | None:
-        if folder.source is not None:
-            await self._listings.complete(folder.source)
+        if listing := self._tree.listing_of(folder):
+            await self._listings.complete(listing.prefix)
         components = (
             slot.removesuffix(b"/") for slot in self._tree.slots(folder, self._tree.listing_of(folder))
         )
         return next((c for c in components if names.name_of(c, beside_folder=file_only) == name), None)
 
     async def load_marker(self, folder: Folder) -> None:
-        marker = folder.children.get(PLACEHOLDER)
-        if folder.source is not None and not folder.stale and not (marker and marker.id):
-            await self._listings.knowing(folder.source, PLACEHOLDER, file_only=True)
+        if (listing := self._tree.listing_of(folder)) and not self._tree.tracked_child(folder, PLACEHOLDER):
+            await self._listings.knowing(listing.prefix, PLACEHOLDER, file_only=True)
 
     async def try_marker(self, folder: Folder) -> None:
         """Offline, a folder that was never listed shows default attributes rather than failing `ls -l`."""
@@ -77,18 +61,16 @@ class Paths:
             return
         self._listings.catalog.stand_in(listing)
 
-    @contextlib.asynccontextmanager
-    async def resolved(self, path: bytes) -> AsyncIterator[Node]:
+    async def resolve(self, path: bytes) -> Node:
         """Symlinks are not followed."""
         node: Node = self._tree.root
-        with contextlib.ExitStack() as stack:
-            for name in filter(None, path.split(b"/")):
-                if not isinstance(node, Folder):
-                    raise refusal(errno.ENOTDIR)
-                if not (found := await self.find(node, name)):
-                    raise refusal(errno.ENOENT)
-                stack.enter_context(self.held(node := found))
-            yield node
+        for name in filter(None, path.split(b"/")):
+            if not isinstance(node, Folder):
+                raise refusal(errno.ENOTDIR)
+            if not (found := await self.find(node, name)):
+                raise refusal(errno.ENOENT)
+            node = found
+        return node
 
     async def refresh(self, path: bytes) -> None:
         parts = [name for name in path.split(b"/") if name]
@@ -110,26 +92,25 @@ class Paths:
 
     async def _recheck(self, folder: Folder, since: float, outdated: list[Outdated]) -> None:
         """Find what the kernel has wrong about one folder."""
-        if folder.source is None or folder.stale:
+        self._tree.start_listing(folder)
+        if not (listing := self._tree.listing_of(folder)):
             return
         inode = folder.inode
-        with self.held(folder):
-            listing = self._listings.catalog.get(folder.source)
-            listing.distrusted_at = max(listing.distrusted_at, since)
-            # A folder that was only seen in its parent's listing can wait until somebody looks into it.
-            if folder.children or folder.denied or not folder.parent:
-                listing.browsed_at = trio.current_time()
-                await self._listings.complete(listing.prefix, since, strict=True)
-            if not inode:
-                return
-            outdated += [Outdated(inode, None), *(Outdated(inode, name) for name in folder.denied)]
-            folder.denied = {}
-            for slot, node in list(folder.children.items()):
-                now_there = self._tree.child(folder, slot)
-                if now_there is not node or self._tree.has(folder, slot + b"/"):
-                    outdated.append(Outdated(inode, names.name_of(slot.removesuffix(b"/"))))
-                    self._tree.prune(now_there or node)
-                elif node.inode and not isinstance(node, Folder):
-                    outdated.append(Outdated(node.inode, None))
-            outdated += [Outdated(inode, names.name_of(slot.removesuffix(b"/"))) for slot in folder.replaced]
-            folder.replaced = set()
+        listing.distrusted_at = max(listing.distrusted_at, since)
+        # A folder that was only seen in its parent's listing can wait until somebody looks into it.
+        if folder.children or folder.denied or not folder.entry:
+            listing.browsed_at = trio.current_time()
+            await self._listings.complete(listing.prefix, since, strict=True)
+        if not inode:
+            return
+        outdated += [Outdated(inode, None), *(Outdated(inode, name) for name in folder.denied)]
+        folder.denied = {}
+        for slot, node in list(folder.children.items()):
+            if self._tree.child(folder, slot) is not node or self._tree.has(folder, slot + b"/"):
+                outdated.append(Outdated(inode, names.name_of(slot.removesuffix(b"/"))))
+            elif node.inode and not isinstance(node, Folder):
+                outdated.append(Outdated(node.inode, None))
+        outdated += [
+            Outdated(inode, names.name_of(slot.removesuffix(b"/"))) for slot in sorted(folder.replaced)
+        ]
+        folder.replaced = set()

@@ -8,15 +8,15 @@ import trio
 
 from storjfs.cache.blocks import Hold
 from storjfs.cache.reader import Reader
-from storjfs.cache.sealing import raw, text
+from storjfs.cache.sealing import Damaged, raw, text
 from storjfs.fs import names
 from storjfs.fs.errors import refusal
 from storjfs.fs.filesystem import Filesystem
 from storjfs.remote.base import ObjectInfo
 from storjfs.remote.errors import RemoteError
-from storjfs.writeback.journal import PINS_ID, Journal
-from storjfs.writeback.nodes import File, Folder, Node
 from storjfs.writeback.signal import Signal
+from storjfs.writeback.state.row import PINS_ID
+from storjfs.writeback.tree.nodes import File, Folder, Node
 
 log = logging.getLogger(__name__)
 
@@ -34,13 +34,13 @@ class PinStatus:
 
 
 class Pins:
-    def __init__(self, filesystem: Filesystem, reader: Reader, journal: Journal, interval: float) -> None:
+    def __init__(self, filesystem: Filesystem, reader: Reader, interval: float) -> None:
         self._tree = filesystem.tree
         self._paths = filesystem.paths
         self._reader = reader
-        self._journal = journal
+        self._store = filesystem.tree.store
         self._interval = max(interval, MIN_INTERVAL)
-        self._keys = [raw(key) for key in journal.recovered.pop(PINS_ID, {}).get("keys", [])]
+        self._keys = [raw(key) for key in self._store.note(PINS_ID).get("keys", [])]
         self._holds: list[Hold] = []
         self._total = self._cached = 0
         self._problem: Exception | None = None
@@ -58,8 +58,7 @@ class Pins:
         self._woken.fire()
 
     async def add(self, path: bytes) -> None:
-        async with self._paths.resolved(path) as node:
-            key = node.key
+        key = (await self._paths.resolve(path)).last_key
         is_new = key not in self._keys
         if is_new:
             self._set([*self._keys, key])
@@ -76,9 +75,10 @@ class Pins:
         return found
 
     def _set(self, keys: list[bytes]) -> None:
-        self._keys = keys
-        self._journal.stage(PINS_ID, lambda: {"keys": [text(key) for key in self._keys]})
-        self._journal.commit()
+        with self._store.transaction():
+            self._store.preserve(self)
+            self._keys = keys
+            self._store.save_note(PINS_ID, {"keys": [text(key) for key in keys]})
         self.wake()
 
     def _follow(self, renamed: dict[bytes, bytes]) -> None:
@@ -104,7 +104,7 @@ class Pins:
             try:
                 for key in self._keys:
                     await self._collect_path(names.path_of(key), wanted)
-            except RemoteError as error:
+            except (RemoteError, OSError, Damaged) as error:
                 self._problem = error
                 return
             self._problem = None
@@ -119,8 +119,7 @@ class Pins:
 
     async def _collect_path(self, path: bytes, wanted: dict[bytes, ObjectInfo]) -> None:
         try:
-            async with self._paths.resolved(path) as node:
-                await self._collect(node, wanted)
+            await self._collect(await self._paths.resolve(path), wanted)
         except (FileNotFoundError, NotADirectoryError):
             log.debug("a pinned path does not exist at present")
 
@@ -129,13 +128,12 @@ class Pins:
             wanted[node.base.key] = node.base
         if not isinstance(node, Folder):
             return
-        if node.source is not None:
-            listing = await self._tree.listings.complete(node.source)
+        if (source := self._tree.shown_source(node)) is not None:
+            listing = await self._tree.listings.complete(source)
             listing.browsed_at = trio.current_time()
-        for slot in set(self._tree.slots(node, self._tree.listing_of(node))):
+        for slot in sorted(set(self._tree.slots(node, self._tree.listing_of(node)))):
             if child := self._tree.child(node, slot):
-                with self._paths.held(child):
-                    await self._collect(child, wanted)
+                await self._collect(child, wanted)
         await trio.lowlevel.checkpoint()
 
     async def _fill(self, infos: list[ObjectInfo]) -> None:

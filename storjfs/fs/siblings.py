@@ -9,8 +9,8 @@ from cachetools import LRUCache
 from storjfs.cache.blocks import BLOCK_SIZE
 from storjfs.cache.listing import NEVER, Listing, split_folder
 from storjfs.cache.reader import WHOLE_FILE, Reader
-from storjfs.writeback.nodes import File
-from storjfs.writeback.tree import Tree
+from storjfs.writeback.tree.nodes import File
+from storjfs.writeback.tree.tree import Tree
 
 SMALL = WHOLE_FILE * BLOCK_SIZE
 SCAN_GAP = 3  # seconds between two reads that still belong to one scan
@@ -33,7 +33,7 @@ class SiblingPrefetch:
     def notice(self, file: File) -> None:
         """The file is about to be read."""
         base, now = file.base, trio.current_time()
-        if not (base and file.parent and 0 < base.size <= SMALL) or file.content:
+        if not (base and (entry := file.entry) and 0 < base.size <= SMALL) or file.content:
             return
         if now - self._read_at > SCAN_GAP:
             self._run, self._sorted = 0, None
@@ -43,8 +43,8 @@ class SiblingPrefetch:
             return
         self._started[base.key] = True
         self._run += 1
-        if self._run >= SCAN_AFTER and (listing := self._tree.listing_of(file.parent)):
-            self._fetch_after(listing, file.slot)
+        if self._run >= SCAN_AFTER and (listing := self._tree.listing_of(entry.folder)):
+            self._fetch_after(listing, entry.slot)
 
     def _fetch_after(self, listing: Listing, slot: bytes) -> None:
         """More of them the longer the scan has gone on. Programs go by name, as our listings do."""

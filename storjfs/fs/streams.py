@@ -9,8 +9,8 @@ import trio
 from storjfs.cache.listing import Listing, Scan
 from storjfs.fs import names
 from storjfs.fs.inodes import Entry, Inodes
-from storjfs.writeback.nodes import Folder
-from storjfs.writeback.tree import Tree
+from storjfs.writeback.tree.nodes import Folder
+from storjfs.writeback.tree.tree import Tree
 
 Emit = Callable[[bytes, Entry, int], bool]  # name, entry, the next offset; False once the reply is full
 _DOTS = (b".", b"..")
@@ -56,7 +56,9 @@ class Streams:
         stream, emitted = self._open[number], False
         if offset < len(_DOTS):
             await self._extend(stream)
-            for dot, node in list(zip(_DOTS, (folder, folder.parent or folder), strict=True))[offset:]:
+            for dot, node in list(
+                zip(_DOTS, (folder, folder.entry.folder if folder.entry else folder), strict=True)
+            )[offset:]:
                 offset += 1
                 if not (emitted := emit(dot, self._inodes.entry(node), offset)):
                     return
@@ -81,13 +83,12 @@ class Streams:
         if emit(name, self._inodes.entry(node), next_offset):
             self._inodes.remember(node)
             return True
-        self._tree.prune(node)
         return False
 
     async def _extend(self, stream: _Stream) -> None:
         """Take in at least one more page, or all that is left."""
         tree, folder = self._tree, stream.folder
-        while listing := None if folder.stale else tree.listing_of(folder):
+        while listing := tree.listing_of(folder):
             stream.listing = listing
             listing.browsed_at = trio.current_time()
             stream.since = tree.listings.fresh_since(listing, stream.since)
@@ -103,7 +104,7 @@ class Streams:
                     return
             if not await tree.listings.advance(listing, stream.since):
                 break
-        if not folder.stale:
+        if folder.is_placed:
             # By name, which is the order in which files are prefetched.
             stream.add(sorted(set(tree.slots(folder, tree.listing_of(folder))) - stream.seen))
         stream.complete = True

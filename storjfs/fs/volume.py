@@ -12,47 +12,30 @@ from pathlib import Path
 
 import trio
 
-from storjfs.cache.blocks import BlockCache
-from storjfs.cache.listing_store import ListingStore
-from storjfs.cache.listings import Listings
-from storjfs.cache.reader import Reader
 from storjfs.fs import names
 from storjfs.fs.errors import as_os_errors, refusal
 from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.pins import Pins, PinStatus
 from storjfs.remote.base import Remote
 from storjfs.remote.errors import BucketNotFound, RemoteError
-from storjfs.writeback.activity import Activity
-from storjfs.writeback.files import Files
-from storjfs.writeback.journal import Journal
-from storjfs.writeback.nodes import File, Folder
-from storjfs.writeback.reconciler import Reconciler
-from storjfs.writeback.recovery import recover
-from storjfs.writeback.rescue import Rescue, Rescued
-from storjfs.writeback.room import Room
-from storjfs.writeback.spool import Spool
-from storjfs.writeback.state import open_state
-from storjfs.writeback.transfers import Transfers
-from storjfs.writeback.tree import Tree
+from storjfs.writeback.engine import Engine, Settings
+from storjfs.writeback.files.rescue import Rescued
+from storjfs.writeback.state.tally import Alarm
+from storjfs.writeback.tree import invariants
+from storjfs.writeback.tree.nodes import Folder
+
+__all__ = ["MIN_CACHE_SIZE", "Notice", "Rescued", "Settings", "Status", "Volume", "open_volume"]
 
 MIN_CACHE_SIZE = 32 << 20
-
-
-@dataclass(frozen=True)
-class Settings:
-    state_dir: Path
-    cache_size: int = 10 << 30  # the whole state folder; at least MIN_CACHE_SIZE
-    dir_cache_time: float = 60
-    timeout: float = 30
-    quiet_time: float = 1  # how long a finished change rests before it is sent
-    read_only: bool = False
-    write_through: bool = False
+_SUSPECT = "the journal in the state folder is damaged; mount again to have it rebuilt"
+_UNSURVEYED = "the state folder has not been checked for files that its journal lacks; see the log"
 
 
 @dataclass(frozen=True)
 class Notice:
     path: bytes
     message: str
+    needs_rescue: bool = False  # a program was told that it is safe, and no mount will send it
 
 
 @dataclass(frozen=True)
@@ -64,7 +47,7 @@ class Status:
     online: bool
     errors: list[Notice]  # why changes could not be sent
     conflicts: list[Notice]  # the latest ones, oldest first
-    rescuable: list[Notice]  # unfinished writes that a crash left
+    rescuable: list[Notice]  # unfinished writes, and what is damaged
     undecryptable: int
     pins: PinStatus
     requests: int
@@ -82,55 +65,44 @@ class Volume:
     ) -> None:
         self.remote = remote
         self.settings = settings
-        state = stack.enter_context(open_state(settings.state_dir, remote))
-        journal = stack.enter_context(Journal(state.journal_path, state.keys))
-        store = stack.enter_context(ListingStore(state.listings_path, state.keys, settings.cache_size // 8))
-        blocks = BlockCache(state.blocks_path, state.keys)
-        spool = Spool(state.spool_path, state.keys)
-        self._room = Room(state.path, settings.cache_size, blocks, spool, [journal, store])
-        self._listings = Listings(remote, store, nursery, settings.dir_cache_time, settings.timeout)
-        reader = Reader(remote, blocks, nursery)
-        self._tree = Tree(journal, self._listings)
-        files = Files(remote, self._tree, spool, self._room, reader, nursery, settings.timeout)
-        self._rescue = Rescue(self._tree, files, spool)
-        recover(self._tree, files, spool, self._rescue)
-        self._reconciler = Reconciler(
-            Transfers(
-                remote,
-                self._tree,
-                files,
-                self._rescue,
-                Activity(settings.quiet_time, remote.traits.segment_size),
-            ),
-            settings.quiet_time,
-            settings.timeout,
-        )
-        self.filesystem = Filesystem(remote, files, self._reconciler, write_through=settings.write_through)
-        self._pins = Pins(self.filesystem, reader, journal, settings.dir_cache_time)
-        nursery.start_soon(self._room.run, journal)
+        self._engine = engine = Engine(remote, settings, nursery, stack)
+        self._files = engine.files
+        self._store = engine.tree.store
+        self._listings = engine.tree.listings
+        self.filesystem = Filesystem(remote, engine, write_through=settings.write_through)
+        self._pins = Pins(self.filesystem, engine.files.reader, settings.dir_cache_time)
         nursery.start_soon(self._pins.run)
-        if not settings.read_only:
-            nursery.start_soon(self._reconciler.run)
+
+    def check(self) -> None:
+        invariants.check(self._engine.tree)
 
     async def probe(self) -> RemoteError | None:
         """List the root. A first mount raises what goes wrong; a later one returns it and works offline."""
         problem = await self._listings.probe()
-        if isinstance(problem, BucketNotFound) and not self._tree.tracked:
+        if isinstance(problem, BucketNotFound) and not self._store.journal.totals.rows:
             raise problem
         return problem
 
     def status(self) -> Status:
-        pending = self._reconciler.pending()
-        traffic = self.remote.traffic
+        totals, traffic = self._store.journal.totals, self.remote.traffic
+        uncounted = sum(
+            file.unsent_bytes - file.row.unsent_bytes for file in self._store.unsettled_files if file.row
+        )
+        tasks = self._engine.sender.agenda.tasks.values()
+        errors = [
+            _notice(task.node.last_key, task.problem.message)
+            for task in tasks
+            if task.problem and task.node.id
+        ]
         return Status(
-            pending_files=len(pending),
-            pending_bytes=sum(node.unsent_bytes for node in pending if isinstance(node, File)),
-            state_bytes=self._room.used,
+            pending_files=max(totals.pending, len(errors)),
+            pending_bytes=totals.unsent_bytes + uncounted,
+            state_bytes=self._files.room.used,
             state_limit=self.settings.cache_size,
             online=traffic.online and not self._listings.stalled,
-            errors=[_notice(node.last_key, node.problem.message) for node in pending if node.problem],
-            conflicts=[_notice(key, message) for key, message in self._tree.conflicts],
-            rescuable=[_notice(key, reason) for key, reason in self._rescue.leftovers()],
+            errors=errors + self._state_errors(),
+            conflicts=[_notice(key, message) for key, message in self._files.changes.conflicts.listed],
+            rescuable=self._leftovers(),
             undecryptable=self._listings.undecryptable,
             pins=self._pins.status(),
             requests=traffic.requests,
@@ -138,29 +110,54 @@ class Volume:
             bytes_fetched=traffic.bytes_fetched,
         )
 
+    def _leftovers(self) -> list[Notice]:
+        leftovers = self._files.leftovers.by_id.values()
+        return [Notice(names.path_of(each.key), each.reason, each.urgent) for each in leftovers]
+
+    def _state_errors(self) -> list[Notice]:
+        return [Notice(b"", _SUSPECT)] * (Alarm.SUSPECT in self._store.journal.tally.alarms)
+
+    def unsent(self) -> list[Notice]:
+        """All that `rescue` would save or name."""
+        changes = self._files.rescue.unsent(self._engine.drain.problem_of)
+        with as_os_errors():
+            return self._leftovers() + [_notice(node.last_key, reason) for node, reason in changes]
+
     def paths_being_written(self) -> list[bytes]:
         """The kernel may hold writes to these. Another process flushes them by opening and closing each."""
-        return [
-            names.path_of(node.key)
-            for node in self._tree.tracked.values()
-            if isinstance(node, File) and node.writers and node.parent
-        ]
+        return [names.path_of(file.last_key) for file in self._files.opening.being_written if file.entry]
 
     async def sync(self, *, open_files: bool = True) -> list[Notice]:
         """Send every change made so far. Returns those that are not in the bucket, and why.
 
         It gives up on a change that is refused, and on the rest once nothing has moved for the timeout.
         """
-        if self.settings.read_only:
-            reason = "the mount is read-only; mount without --read-only to send it"
-            return [_notice(node.last_key, reason) for node in self._reconciler.pending()]
-        unsent = await self._reconciler.drain(open_files=open_files)
+        with as_os_errors():
+            if self.settings.read_only:
+                reason = "the mount is read-only; mount without --read-only to send it"
+                unsent = [
+                    (node.last_key, reason)
+                    for node in self._store.all_nodes()
+                    if node.row and node.row.pending
+                ]
+            else:
+                unsent = await self._engine.drain.drain(open_files=open_files)
+        if not await self._is_surveyed():
+            unsent.append((b"", _UNSURVEYED))
         await self.filesystem.inodes.flush_invalidations()
-        return [_notice(key, message) for key, message in unsent]
+        stranded = [notice for notice in self._leftovers() if notice.needs_rescue]
+        return [_notice(key, message) for key, message in unsent] + self._state_errors() + stranded
+
+    async def _is_surveyed(self) -> bool:
+        surveyed = self._engine.cleaner.surveyed
+        if not surveyed.is_set():
+            with trio.move_on_after(self.settings.timeout):
+                await surveyed.wait()
+        return surveyed.is_set()
 
     async def refresh(self, path: bytes) -> None:
         """Show outside changes at and under `path` from now on. The path need not be known yet."""
-        await self._reconciler.let_go()
+        await self._engine.drain.let_go()
         with as_os_errors():
             await self.filesystem.paths.refresh(path)
         self._pins.wake()
@@ -169,8 +166,7 @@ class Volume:
         """The key, relative to the remote, that a path has or would have. That of a folder ends in "/"."""
         with as_os_errors():
             try:
-                async with self.filesystem.paths.resolved(path) as node:
-                    return node.key
+                return (await self.filesystem.paths.resolve(path)).last_key
             except FileNotFoundError:
                 return b"/".join(names.component_for(name) for name in path.split(b"/"))
 
@@ -184,24 +180,27 @@ class Volume:
             raise refusal(errno.EINVAL, "it is not pinned")
 
     async def rescue(self, destination: Path) -> list[Rescued]:
-        """Copy the leftovers of crashes, and files that cannot be sent, to a folder outside the mount.
+        """Copy the leftovers and every unsent file to a folder outside the mount, and name other changes.
 
         Nothing there is overwritten. The leftovers stay until `discard_leftovers`.
         """
+        await self._is_surveyed()
         with as_os_errors():
-            return await self._rescue.export(destination, names.path_of)
+            return await self._files.rescue.export(destination, names.path_of, self._engine.drain.problem_of)
 
     def discard_leftovers(self) -> int:
-        """Free what crashes left. Files that cannot be sent are in the tree, and go with `rm`."""
-        return self._rescue.discard()
+        """Files that have not been sent are in the tree, and go with `rm`."""
+        count = len(self._files.leftovers.by_id)
+        with self._store.transaction(essential=True):
+            self._files.custody.discard_leftovers()
+        return count
 
     def clear_conflicts(self) -> None:
-        self._tree.clear_conflicts()
+        self._files.changes.conflicts.clear()
 
     async def is_folder(self, path: bytes) -> bool:
         with as_os_errors():
-            async with self.filesystem.paths.resolved(path) as node:
-                return isinstance(node, Folder)
+            return isinstance(await self.filesystem.paths.resolve(path), Folder)
 
 
 def _notice(key: bytes, message: str) -> Notice:
@@ -212,7 +211,7 @@ def _notice(key: bytes, message: str) -> Notice:
 async def open_volume(remote: Remote, settings: Settings) -> AsyncIterator[Volume]:
     """Recover what the state folder holds and start sending it. Needs no network.
 
-    Raises `storjfs.writeback.state.StateError`, bare, with a message for the user. Leaving does not drain:
+    Raises `StateError`, bare, with a message for the user. Leaving does not drain:
     what is pending stays in the state folder.
     """
     with ExitStack() as stack:

@@ -1,1 +1,1 @@
-"""What is not in the bucket yet: the journal, the spool and the reconciler."""
+"""Changes that are not in the bucket yet. docs/architecture.md says which module owns which rule."""

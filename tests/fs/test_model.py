@@ -10,9 +10,16 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import initialize, rule
 
+from storjfs.writeback.planning import timing
 from tests.support.direct import Direct
 from tests.support.memory import MemoryRemote
 from tests.support.model import Model, play
+
+
+@pytest.fixture(autouse=True)
+def no_call_is_late(monkeypatch):
+    monkeypatch.setattr(timing, "LATE_SECONDS", 0.02)
+    monkeypatch.setattr(timing, "FIRST_RETRY", 0.02)
 
 
 class Errors(logging.Handler):
@@ -56,17 +63,19 @@ class DirectModel(Model):
         assert self.errors.records == []
 
     def sync(self):
+        self.fs.call(self.fs.volume.check)
         assert self.fs.sync() == []
         status = self.fs.status()
         assert (status.conflicts, status.rescuable) == ([], [])
 
     def bucket(self):
         deadline = time.monotonic() + 20
-        while self.fs.call(lambda: len(self.fs.fs.tree.tracked)) and time.monotonic() < deadline:
-            time.sleep(0.005)
         tree = self.fs.fs.tree
-        assert not (tree.tracked or tree.claims or tree.intents or tree.claims_under or tree.vacated)
-        assert (tree.root.children, len(self.fs.fs.inodes), self.remote.uploads) == ({}, 1, {})
+        while tree.store.journal.totals.rows and time.monotonic() < deadline:
+            time.sleep(0.005)
+        self.fs.call(self.fs.volume.check)
+        assert not (any(tree.store.journal.totals[1:]) or tree.reserved)
+        assert (len(self.fs.fs.inodes), self.remote.uploads) == (1, {})
         return {os.fsdecode(key): data for key, data in self.remote.contents().items()}
 
     def crash(self):

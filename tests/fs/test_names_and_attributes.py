@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from storjfs.fs import attributes, names
 from storjfs.fs.attributes import Changes, Owner
-from storjfs.writeback.landing import conflict_name, merged
+from storjfs.writeback.sending.landing import merged
+from storjfs.writeback.tree.conflicts import conflict_name
 
 seeded = settings(derandomize=True, database=None, deadline=None)
 awkward = st.sampled_from(

@@ -10,7 +10,9 @@ from storjfs.crypto.grant import Grant, Permission
 from storjfs.crypto.macaroon import Macaroon
 from storjfs.crypto.paths import KeyStore
 from storjfs.wire.frames import FrameError, Kind, PacketReader, decode_error, frame_header
-from storjfs.writeback.spool import Span, Spool
+from storjfs.writeback.spool.logs import Edit, Span
+from storjfs.writeback.spool.salvage import records_in, unchecked_payload
+from storjfs.writeback.spool.spool import Spool
 
 KEYS = KeyStore(bytes(32))
 GRANT = Grant("satellite.invalid:7777", Macaroon.mint(bytes(32), bytes(32)), KEYS)
@@ -46,18 +48,21 @@ def paths(data):
 
 
 def spool_records(data):
-    log = SPOOL.log("log")
+    log = SPOOL.log("log.0.0")
     Path(log.path).write_bytes(data)
-    log.scan(Span("log", 0, 1 << 40, 0))
+    for record, _ in records_in(log, Span(log.name, 0, None, 0), 0):
+        if record and record.edit is Edit.WRITE:
+            unchecked_payload(record)
+    log.scan(Span(log.name, 0, None, 0))
     for record in log.records:
         if record.length:
             log.read_into(record, record.offset, memoryview(bytearray(record.length)))
 
 
 def _spool_seed():
-    log = SPOOL.log("log")
+    log = SPOOL.log("log.0.0")
     for seq, data in enumerate([b"first", b"", b"x" * 200]):
-        log.append(seq, seq * 100, data, SPOOL.scratch)
+        log.append(seq, Edit.WRITE if data else Edit.TRUNCATE, seq * 100, data or 0, SPOOL.scratch)
     return Path(log.path).read_bytes()
 
 

@@ -1,7 +1,8 @@
 """Random operations against a local directory, on a remote in memory that can append."""
 
-from storjfs.writeback import files
+from storjfs.writeback.files import bases
 from tests.fs import test_model
+from tests.fs.test_model import no_call_is_late  # noqa: F401
 from tests.support.memory import MemoryRemote, call, drain
 from tests.support.model import play
 
@@ -19,7 +20,7 @@ class AppendingRemote(MemoryRemote):
 
 
 def test_appends_among_other_edits_crashes_and_lost_replies(monkeypatch):
-    monkeypatch.setattr(files, "MIN_APPEND_BASE", 1)
+    monkeypatch.setattr(bases, "MIN_APPEND_BASE", 1)
     monkeypatch.setattr(test_model, "MemoryRemote", AppendingRemote)
     appends = 0
     for seed in range(3):

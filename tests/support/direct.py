@@ -216,7 +216,7 @@ class Direct:
                 handle = await self.fs.handles.open(entry.inode, flags)
                 self.fs.inodes.remember(self.fs.inodes.node(entry.inode))
             elif flags & os.O_CREAT:
-                handle, entry = await self.fs.create(parent, name, stat.S_IFREG | 0o644, OWNER)
+                handle, entry = await self.fs.create(parent, name, stat.S_IFREG | 0o644, OWNER, flags)
             else:
                 raise refusal(errno.ENOENT)
             self._open_inodes[handle] = entry.inode

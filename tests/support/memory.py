@@ -134,7 +134,8 @@ class MemoryRemote:
 
     @call
     def begin_upload(self, key, metadata):
-        upload_id = f"upload {next(self._numbers)}"
+        while (upload_id := f"upload {next(self._numbers)}") in self.uploads:
+            pass
         self.uploads[upload_id] = (key, metadata, {})
         return upload_id
 

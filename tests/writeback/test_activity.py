@@ -5,8 +5,8 @@ import time
 
 import trio
 
-from storjfs.writeback import reconciler
-from storjfs.writeback.activity import Activity
+from storjfs.writeback.planning.activity import Activity
+from storjfs.writeback.sending import sender
 from tests.support.mounts import eventually, noise
 
 
@@ -44,7 +44,8 @@ async def test_a_storm_lasts_while_names_change_quickly(autojump_clock):
     assert not activity.in_storm
 
 
-def test_one_segment_leaves_during_a_burst_and_the_rest_at_the_close(new_fs, remote):
+def test_one_segment_leaves_during_a_burst_and_the_rest_at_the_close(new_fs, remote, monkeypatch):
+    monkeypatch.setattr(Activity, "in_short_burst", True)
     fs, data = new_fs(quiet_time=600), noise(4 * remote.traits.segment_size + 1)
     handle = fs.open("f", os.O_WRONLY | os.O_CREAT)
     fs.pwrite(handle, data, 0)
@@ -58,7 +59,7 @@ def test_one_segment_leaves_during_a_burst_and_the_rest_at_the_close(new_fs, rem
 
 def test_files_trickle_out_in_an_endless_storm(new_fs, remote, monkeypatch):
     monkeypatch.setattr(Activity, "in_storm", True)
-    monkeypatch.setattr(reconciler, "STORM_INTERVAL", 0.01)
+    monkeypatch.setattr(sender, "STORM_INTERVAL", 0.01)
     fs = new_fs()
     for number in range(5):
         fs.write(f"{number}", b"data")
@@ -68,7 +69,7 @@ def test_files_trickle_out_in_an_endless_storm(new_fs, remote, monkeypatch):
 
 def test_a_sync_does_not_wait_for_a_storm(new_fs, remote, monkeypatch):
     monkeypatch.setattr(Activity, "in_storm", True)
-    monkeypatch.setattr(reconciler, "STORM_INTERVAL", 3600)
+    monkeypatch.setattr(sender, "STORM_INTERVAL", 3600)
     fs = new_fs()
     for number in range(100):
         fs.write(f"{number}", b"data")

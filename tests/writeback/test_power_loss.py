@@ -6,7 +6,8 @@ import random
 import pytest
 
 from storjfs.remote.errors import Unavailable
-from storjfs.writeback import journal, spool, state
+from storjfs.writeback.spool import logs
+from storjfs.writeback.state import database, folder, tally
 from tests.support.mounts import noise
 
 
@@ -19,9 +20,9 @@ def cut_power(monkeypatch):
             named.update(os.listdir(path))
         else:
             flushed[os.path.basename(path)] = os.path.getsize(path)
-        state.sync_path(path)
+        folder.sync_path(path)
 
-    for module in (journal, spool):
+    for module in (database, logs):
         monkeypatch.setattr(module, "sync_path", sync_path)
 
     def cut_power(fs, keep):
@@ -35,6 +36,7 @@ def cut_power(monkeypatch):
                 if not size and path.name not in named:
                     path.unlink()
 
+        monkeypatch.setattr(tally, "boot_id", lambda: b"another boot")
         fs.crash(damage)
 
     return cut_power
@@ -72,7 +74,7 @@ def test_every_fsynced_file_is_whole(new_fs, remote, cut_power, seed):
         lambda name, flushed, size: rng.randint(flushed, size),
     ][seed % 3]
     cut_power(fs, keep)
-    assert fs.sync() == []
+    assert all(notice.needs_rescue for notice in fs.sync())
     assert [name for name in allowed if remote.contents().get(name.encode()) not in allowed[name]] == []
 
 
@@ -90,6 +92,6 @@ def test_damaged_bytes_never_replace_a_good_object(new_fs, remote):
     remote.refusals["put"] = Unavailable("down")
     fs.crash(zero_the_middle)
     remote.refusals.clear()
-    assert fs.sync() == []
+    assert [(notice.path, notice.needs_rescue) for notice in fs.sync()] == [(b"f", True)]
     assert (remote.contents(), fs.read("f")) == ({b"f": b"good"}, b"good")
     assert [notice.path for notice in fs.status().rescuable] == [b"f"]

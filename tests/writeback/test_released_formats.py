@@ -38,7 +38,7 @@ def test_format_1(new_fs, remote, tmp_path):
         b"empty/.file_placeholder": b"",
         b"large": b"L" * 5000,
     }
-    assert remote.traffic.by_call["put_segment"] == 1
+    assert remote.traffic.bytes_sent == len(b"new contentEDITED edited") + 5000 - 4096
     assert (fs.mode("empty") & 0o777, fs.status().pins.paths) == (0o700, [b"kept"])
     fs.run(fs.volume.rescue, tmp_path / "rescued")
     assert tree_of(tmp_path / "rescued") == {"unfinished": b"never closed"}
@@ -72,6 +72,7 @@ def test_format_1_with_renames_under_way(new_fs, remote, tmp_path):
     assert fs.sync() == []
     assert {key.decode(): data.decode() for key, data in remote.contents().items()} == expected
     assert {name: fs.read(name).decode() for name in expected} == expected
-    assert (remote.traffic.by_call["put_segment"], remote.uploads, fs.status().conflicts) == (2, {}, [])
+    unsent = sum(len(expected[name]) for name in ("half-moved/new", "not-begun/new", "new", "edited")) + 5000
+    assert (remote.traffic.bytes_sent, remote.uploads, fs.status().conflicts) == (unsent, {}, [])
     fs.run(fs.volume.rescue, tmp_path / "rescued")
     assert tree_of(tmp_path / "rescued") == {"db": b"never closed", "edited": b"EDITED unsaved"}

@@ -6,10 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from storjfs.cache.sealing import Damaged, StateKeys
-from storjfs.writeback.content import Content
-from storjfs.writeback.layout import Gap
-from storjfs.writeback.snapshot import Fetcher, RangeSource, read_local
-from storjfs.writeback.spool import Span, Spool, Upload
+from storjfs.writeback.spool.compaction import Compaction
+from storjfs.writeback.spool.content import Content
+from storjfs.writeback.spool.gather import Fetcher, RangeSource, read_local
+from storjfs.writeback.spool.layout import Gap
+from storjfs.writeback.spool.logs import Edit, Span, Upload
+from storjfs.writeback.spool.salvage import records_in, unchecked_payload
+from storjfs.writeback.spool.spool import Spool
 from tests.support.memory import MemoryRemote, drain
 
 seeded = settings(derandomize=True, database=None, deadline=None)
@@ -20,11 +23,12 @@ edits = st.lists(st.tuples(st.integers(0, 100), st.binary(max_size=30)), max_siz
 
 def edited(folder, changes):
     content, model = Content(Spool(Path(folder), KEYS), len(BASE), 16), bytearray(BASE)
+    content.add_log({})
     states = [(content.layout.copy(), bytes(model))]
     for offset, data in changes:
         model += bytes(max(offset - len(model), 0))
         if data:
-            content.write(offset, data)
+            content.write(offset, data) if any(data) else content.zero(offset, len(data))
             model[offset : offset + len(data)] = data
         else:
             content.truncate(offset)
@@ -59,10 +63,11 @@ def test_a_layout_reads_as_the_edits_say_and_equal_fingerprints_mean_equal_segme
 @given(edits)
 def test_compaction_keeps_the_bytes(changes):
     with tempfile.TemporaryDirectory() as folder:
-        (content, states), logs = edited(folder, changes), []
-        content.write_compacted(content.layout, "compact", content.next_seq, logs)
-        content.take_compacted("compact", logs)
-        assert content.logs == logs
+        content, states = edited(folder, changes)
+        earlier, compaction = content.logs, Compaction(Spool(Path(folder), KEYS), content, {})
+        compaction.write()
+        compaction.replace_in(content)
+        assert content.unneeded_logs() == earlier
         assert bytes_of(content.layout) == states[-1][1]
 
 
@@ -71,17 +76,19 @@ def test_compaction_keeps_the_bytes(changes):
 def test_a_damaged_log_never_gives_wrong_records(changes, where, cut):
     with tempfile.TemporaryDirectory() as folder:
         spool = Spool(Path(folder), KEYS)
-        log = spool.log("log")
+        log = spool.new_log("series", 0, {})
         for seq, (offset, data) in enumerate(changes):
-            log.append(seq, offset, data, spool.scratch)
+            log.append(seq, Edit.WRITE if data else Edit.TRUNCATE, offset, data or 0, spool.scratch)
         stored = bytearray(Path(log.path).read_bytes())
         where %= len(stored)
         stored[where] ^= 1
         Path(log.path).write_bytes(stored[:where] if cut else stored)
         sound = []
-        for record in spool.load(Span("log", 0, len(stored), 0)).records:
+        loaded = spool.log(log.name)
+        loaded.scan(Span(log.name, 0, len(stored), 0))
+        for record in loaded.records:
             out = memoryview(bytearray(record.length))
-            if record.position <= where < record.end_position:
+            if record.position + log.header_size <= where < record.end_position:
                 with pytest.raises(Damaged):
                     record.log.read_into(record, record.offset, out)
                 continue
@@ -94,12 +101,29 @@ def test_a_damaged_log_never_gives_wrong_records(changes, where, cut):
         )
 
 
+@seeded
+@given(st.lists(st.binary(min_size=1, max_size=40), min_size=1, max_size=8), st.integers(0, 10_000))
+def test_a_flipped_bit_costs_a_rescue_one_byte_at_most(parts, where):
+    with tempfile.TemporaryDirectory() as folder:
+        spool, written = Spool(Path(folder), KEYS), b"".join(parts)
+        log = spool.new_log("series", 0, {"key": "f"})
+        for seq, part in enumerate(parts):
+            log.append(seq, Edit.WRITE, len(b"".join(parts[:seq])), part, spool.scratch)
+        stored = bytearray(Path(log.path).read_bytes())
+        stored[where % len(stored)] ^= 1
+        Path(log.path).write_bytes(stored)
+        rescued = bytearray(len(written))
+        for record, _ in records_in(log, Span(log.name, 0, None, 0), 0):
+            rescued[record.offset : record.offset + record.length] = unchecked_payload(record)
+        assert sum(a != b for a, b in zip(rescued, written, strict=True)) <= 1
+
+
 async def test_a_log_evicted_under_a_source_is_never_read_as_zeros(tmp_path):
     spool, upload = Spool(tmp_path, KEYS), Upload(b"f", "token", 16, "id")
     content = Content(spool, 0, 16)
     for offset, data in ((0, b"aa"), (4, b"cc"), (2, b"bb")):  # the kernel's writes come out of order
+        content.add_log({})
         content.write(offset, data)
-        content.logs[-1].writable = False
     content.logs[0].evicted_to = content.logs[1].evicted_to = upload
     remote = MemoryRemote()
     remote.uploads["id"] = (b"f", {}, {0: b"aabbcc"})

@@ -121,7 +121,7 @@ class Operations(pyfuse3.Operations):
     async def create(
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
-        handle, entry = await self._fs.create(parent_inode, name, mode, Owner(ctx.uid, ctx.gid))
+        handle, entry = await self._fs.create(parent_inode, name, mode, Owner(ctx.uid, ctx.gid), flags)
         return _file_info(handle), _attributes(entry)
 
     @interruptible

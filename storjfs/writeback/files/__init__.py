@@ -1,0 +1,1 @@
+"""What happens to a file between open and close, and after a crash."""

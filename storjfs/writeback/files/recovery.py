@@ -1,0 +1,28 @@
+"""What a start does about the files that were open when the last mount stopped. It loads no others."""
+
+from storjfs.writeback.files.leftovers import Leftover, Leftovers
+from storjfs.writeback.files.settling import Settling
+from storjfs.writeback.state.row import Kind
+from storjfs.writeback.state.tally import Alarm
+from storjfs.writeback.tree.nodes import Displaced, File, Unlinked
+from storjfs.writeback.tree.store import Store
+
+JOURNAL_LOSS = (
+    "the journal in the state folder was damaged, and lost some of the latest changes; "
+    "renames, deletions and attribute changes among them are undone"
+)
+
+
+def recover(store: Store, settling: Settling, leftovers: Leftovers) -> None:
+    tally = store.journal.tally
+    has_lost = Alarm.LOSS in tally.alarms
+    files = [node for node in map(store.get, store.journal.unsettled(Kind.FILE)) if isinstance(node, File)]
+    with store.transaction(essential=True):
+        if has_lost:
+            leftovers.add(Leftover(b"", JOURNAL_LOSS, urgent=True))
+        # Those first that decide whether a displaced file comes back.
+        for file in sorted(files, key=lambda file: isinstance(file.place, Displaced | Unlinked)):
+            settling.recover(file, urgent=has_lost)
+    if has_lost:
+        store.journal.database.flush()
+        tally.set_alarms(Alarm.NONE)

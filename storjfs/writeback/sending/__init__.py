@@ -1,0 +1,1 @@
+"""Carries out the planned steps against the bucket."""

@@ -1,0 +1,35 @@
+"""Frees room from files that are being written, when writers wait and no finished file is on its way out."""
+
+import contextlib
+
+from storjfs.writeback.files.files import Files
+from storjfs.writeback.planning.planner import streamable
+
+
+def relieve(files: Files, *, desperate: bool) -> None:
+    """`desperate`: nothing at all is being sent."""
+    store = files.tree.store
+    unfinished = [
+        (file, file.content)
+        for file in store.unsettled_files
+        if file.content and file.entry and not file.content.finished
+    ]
+    with contextlib.suppress(OSError), store.transaction(essential=True):
+        evicted = [file for file, _ in unfinished if files.custody.evict(file)]
+        if evicted or not desperate:
+            return
+        for file, content in sorted(unfinished, key=lambda pair: -pair[1].spooled):
+            mark = content.checkpoint
+            promised = (
+                sum((span.end or 0) - span.start for span in content.spans(mark.first, mark.last))
+                if mark
+                else 0
+            )
+            if promised * 2 > content.spooled and not content.evicted:
+                files.settling.publish_checkpoint(file)
+                return
+            file.squeezed = True
+            if streamable(file):
+                store.poke(file)
+                return
+            file.squeezed = False

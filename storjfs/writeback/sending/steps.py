@@ -1,0 +1,91 @@
+"""Which code carries out which step."""
+
+import trio
+
+from storjfs.remote.base import Remote
+from storjfs.remote.errors import ObjectNotFound, Unreadable
+from storjfs.writeback.files.files import Files
+from storjfs.writeback.planning.activity import Activity
+from storjfs.writeback.planning.planner import Planner, Step
+from storjfs.writeback.planning.timing import Timing
+from storjfs.writeback.sending.deletes import Deletes
+from storjfs.writeback.sending.folders import FolderSteps
+from storjfs.writeback.sending.landing import Landing, Replan
+from storjfs.writeback.sending.moves import Moves
+from storjfs.writeback.sending.segments import Segments
+from storjfs.writeback.sending.uploads import Uploads
+from storjfs.writeback.spool.logs import DamagedLog
+from storjfs.writeback.tree.nodes import File, Folder, Node
+
+BASE_IS_GONE = (
+    "the version that was edited here was replaced elsewhere before the rest of it was "
+    "fetched; save the edits with `storjfs rescue`, then delete the file"
+)
+
+
+class Steps:
+    def __init__(
+        self, remote: Remote, files: Files, planner: Planner, timing: Timing, activity: Activity
+    ) -> None:
+        self._files = files
+        self._timing = timing
+        self._landing = Landing(remote, files, planner, timing.late_seconds)
+        self._segments = Segments(remote, files, activity)
+        self._uploads = Uploads(remote, files, planner, self._landing, self._segments)
+        self._moves = Moves(remote, files, self._landing)
+        self._folders = FolderSteps(files)
+        self.delete = Deletes(remote, files, timing.late_seconds).delete
+
+    async def run(self, step: Step, node: Node, since: float) -> None:
+        """`since`: how fresh a look at the bucket must be. Raises `Replan` if the step was not completed."""
+        match step, node:
+            case Step.FOLLOW_MOVE, Folder():
+                await self._folders.follow_move(node, since)
+            case Step.REVIEW, Folder():
+                await self._folders.review(node)
+            case Step.CONCLUDE | Step.SALVAGE | Step.KEEP_GROWTH, File():
+                await self._settle(step, node)
+            case Step.STREAM | Step.UPLOAD, File():
+                await self._send_content(step, node, since)
+            case Step.RESOLVE, File():
+                await self._landing.resolve(node)
+            case Step.ABORT, File():
+                await self._uploads.abort(node)
+            case Step.MOVE, File():
+                await self._moves.move(node, since)
+            case Step.SET_ASIDE, File():
+                await self._moves.set_aside(node, since)
+            case Step.UPDATE, File():
+                await self._moves.update(node, since)
+            case _:
+                raise AssertionError(f"{step} is not for this node")
+
+    async def _settle(self, step: Step, file: File) -> None:
+        settling = self._files.settling
+        if step is Step.KEEP_GROWTH:
+            await settling.flush_spool(file)
+        with self._files.changes.transaction(essential=True):
+            if step is Step.CONCLUDE:
+                settling.conclude(file)
+            elif step is Step.SALVAGE:
+                settling.salvage(file)
+            elif not file.opens.failure:
+                settling.keep_growth(file)
+        if file.grown_at is not None:  # the kernel still owes a page
+            file.grown_at = trio.current_time()
+
+    async def _send_content(self, step: Step, file: File, since: float) -> None:
+        content = file.content
+        try:
+            if step is Step.STREAM:
+                await self._segments.stream(file)
+            else:
+                await self._uploads.upload(file, since)
+                self._timing.note_published(file, trio.current_time())
+        except ObjectNotFound as error:
+            raise Unreadable(BASE_IS_GONE) from error
+        except DamagedLog:
+            if file.content is content:
+                with self._files.changes.transaction(essential=True):
+                    self._files.settling.salvage(file)
+            raise Replan from None

@@ -1,0 +1,1 @@
+"""Unsent bytes on disk, and the room for them."""

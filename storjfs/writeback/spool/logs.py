@@ -1,0 +1,240 @@
+"""Append-only logs of encrypted edits.
+
+A record is a marker, a sealed header and, for a write, a sealed payload. Each log has its own key and each
+position its own nonce, so nothing is ever written twice at one position. A log begins with a label that says
+whose it is, so that it can be rescued without the journal.
+"""
+
+import contextlib
+import errno
+import functools
+import json
+import os
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from storjfs.cache.sealing import TAG_SIZE, Damaged
+from storjfs.writeback.state.folder import sync_path
+
+LOG_SIZE = 8 << 20  # a log takes no more records past this; room is freed a log at a time
+MAX_PAYLOAD = 1 << 20
+MARKER_SIZE = 4  # the same in each record of a log, so that the next can be found after damage
+_HEADER = struct.Struct(">BQQ")  # edit, offset, length
+_FORMAT_1_HEADER = struct.Struct(">QI")  # offset, length. Length 0 is a truncation.
+NONCE = struct.Struct(">QI")  # position; 0 for the header, 1 for the payload
+
+
+class DamagedLog(Damaged):
+    """As opposed to the journal."""
+
+
+class Edit(IntEnum):
+    WRITE = 0
+    TRUNCATE = 1  # to the offset
+    ZERO = 2
+    LABEL = 3
+
+
+@dataclass(eq=False)
+class Upload:
+    """A multipart upload. Without an ID it may or may not have begun, and is found by its token."""
+
+    key: bytes
+    token: str
+    segment_size: int
+    id: str | None = None
+    sent: dict[int, list[int] | None] = field(default_factory=dict)  # None: a send may have been cut short
+    active_at: float = 0  # wall clock
+
+
+class Record(NamedTuple):
+    log: "Log"
+    position: int
+    seq: int
+    edit: Edit
+    offset: int
+    length: int
+
+    @property
+    def end_position(self) -> int:
+        has_payload = self.edit in (Edit.WRITE, Edit.LABEL)
+        return self.position + self.log.header_size + has_payload * (self.length + TAG_SIZE)
+
+
+class Span(NamedTuple):
+    """Consecutive records of one log."""
+
+    name: str
+    start: int
+    end: int | None  # None: as far as the file goes
+    first_seq: int
+
+
+@dataclass(eq=False)
+class Log:
+    name: str
+    path: str
+    key: bytes
+    marker: bytes  # empty in a log of format 1
+    label: dict[str, Any] | None = None  # goes in front of the first record
+    start: int = 0  # of the records that are loaded
+    size: int = 0
+    writable: bool = False
+    synced_size: int = 0
+    records: list[Record] = field(default_factory=list)
+    evicted_to: Upload | None = None  # its file is gone, and its bytes are in that pending upload
+
+    @property
+    def header_size(self) -> int:
+        return len(self.marker) + (_HEADER if self.marker else _FORMAT_1_HEADER).size + TAG_SIZE
+
+    def append(
+        self, seq: int, edit: Edit, offset: int, content: bytes | memoryview | int, scratch: memoryview
+    ) -> Record:
+        """`content` is the bytes of a write, and otherwise the length of the range."""
+        self.writable = False  # for good, should the write fail
+        descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o600)
+        try:
+            if self.label is not None:
+                self._put(descriptor, 0, Edit.LABEL, 0, json.dumps(self.label).encode(), scratch)
+                self.label = None
+            record = self._put(descriptor, seq, edit, offset, content, scratch)
+        except OSError:
+            self._cut()
+            raise
+        finally:
+            os.close(descriptor)
+        self.records.append(record)
+        self.writable = self.size < LOG_SIZE
+        return record
+
+    def _put(
+        self,
+        descriptor: int,
+        seq: int,
+        edit: Edit,
+        offset: int,
+        content: bytes | memoryview | int,
+        scratch: memoryview,
+    ) -> Record:
+        record = Record(
+            self, self.size, seq, edit, offset, content if isinstance(content, int) else len(content)
+        )
+        cipher, sealed = AESGCM(self.key), scratch[: record.end_position - self.size]
+        sealed[:MARKER_SIZE] = self.marker
+        header = _HEADER.pack(edit, offset, record.length)
+        cipher.encrypt_into(NONCE.pack(self.size, 0), header, None, sealed[MARKER_SIZE : self.header_size])
+        if not isinstance(content, int):
+            cipher.encrypt_into(NONCE.pack(self.size, 1), content, None, sealed[self.header_size :])
+        if os.pwrite(descriptor, sealed, self.size) < len(sealed):
+            raise OSError(errno.ENOSPC, "the disk under the state folder is full")
+        self.size += len(sealed)
+        return record
+
+    def retract(self) -> None:
+        """Take the last record back."""
+        self.size, self.writable = self.records.pop().position, False
+        self._cut()
+
+    def _cut(self) -> None:
+        with contextlib.suppress(OSError):
+            os.truncate(self.path, self.size)
+
+    def read_into(self, record: Record, start: int, out: memoryview) -> None:
+        """Part of a write, from the file offset `start`."""
+        if len(out) == record.length:
+            self.read_whole(record, out)
+        else:
+            skip = start - record.offset
+            out[:] = payload_of(record)[skip : skip + len(out)]
+
+    def read_whole(self, record: Record, out: memoryview) -> None:
+        sealed = self.read_raw(record.position + self.header_size, record.length + TAG_SIZE)
+        try:
+            AESGCM(self.key).decrypt_into(NONCE.pack(record.position, 1), sealed, None, out)
+        except (InvalidTag, ValueError):
+            raise DamagedLog("a spooled write is damaged") from None
+
+    def read_raw(self, position: int, length: int) -> bytes:
+        try:
+            descriptor = os.open(self.path, os.O_RDONLY)
+        except FileNotFoundError:
+            return b""
+        try:
+            return os.pread(descriptor, length, position)
+        finally:
+            os.close(descriptor)
+
+    def record_at(self, position: int, sealed_header: bytes, seq: int) -> Record | None:
+        try:
+            header = AESGCM(self.key).decrypt(
+                NONCE.pack(position, 0), sealed_header[len(self.marker) :], None
+            )
+        except InvalidTag:
+            return None
+        if self.marker:
+            edit, offset, length = _HEADER.unpack(header)
+        else:
+            offset, length = _FORMAT_1_HEADER.unpack(header)
+            edit = Edit.WRITE if length else Edit.TRUNCATE
+        return Record(self, position, seq, Edit(edit), offset, length)
+
+    def scan(self, span: Span) -> bool:
+        """Load the span's records, as far as they are sound. Says whether that was all of it."""
+        if not self.records:
+            self.start = span.start
+        self.size, seq = span.start, span.first_seq
+        try:
+            descriptor = os.open(self.path, os.O_RDONLY)
+        except FileNotFoundError:
+            return span.end is None
+        try:
+            stored = os.fstat(descriptor).st_size
+            end = stored if span.end is None else span.end
+            while self.size < end:
+                record = self.record_at(self.size, os.pread(descriptor, self.header_size, self.size), seq)
+                if record is None or record.end_position > min(end, stored):
+                    return False
+                if record.edit is not Edit.LABEL:
+                    self.records.append(record)
+                    seq += 1
+                self.size = record.end_position
+        finally:
+            os.close(descriptor)
+        return True
+
+
+@functools.lru_cache(maxsize=4)
+def payload_of(record: Record) -> memoryview:
+    """A record opens only as a whole, and whoever reads one part of it soon wants the next."""
+    payload = np.empty(record.length, np.uint8).data
+    record.log.read_whole(record, payload)
+    return payload
+
+
+def record_size(length: int) -> int:
+    """Of a write."""
+    return MARKER_SIZE + _HEADER.size + TAG_SIZE + length + TAG_SIZE
+
+
+def new_scratch() -> memoryview:
+    return memoryview(bytearray(record_size(MAX_PAYLOAD)))
+
+
+def flush_logs(logs: Iterable[Log], folder: str) -> None:
+    """Blocks until the logs' records, and their names, are on disk."""
+    behind = [(log, log.size) for log in logs if log.synced_size < log.size]
+    for log, _ in behind:
+        with contextlib.suppress(FileNotFoundError):  # its content reached the bucket meanwhile
+            sync_path(log.path)
+    if any(not log.synced_size for log, _ in behind):
+        sync_path(folder)
+    for log, size in behind:
+        log.synced_size = max(log.synced_size, size)

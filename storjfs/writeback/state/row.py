@@ -1,0 +1,64 @@
+"""One entry of the journal, and what it can be found by."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from storjfs.cache.sealing import raw, text
+
+Data = dict[str, Any]
+
+# Rows with a fixed ID. The rest count up from FIRST_FREE_ID.
+ROOT_ID = 1  # only ever a parent
+CONFLICTS_ID = 2
+PINS_ID = 3
+FIRST_FREE_ID = 16
+
+
+class Kind(IntEnum):
+    FILE = 0
+    FOLDER = 1
+    LEFTOVER = 2
+    NOTE = 3
+
+
+class Claim(IntEnum):
+    """Why a row has a say over a key."""
+
+    STORED = 0  # the object there is this file's to move, replace or delete
+    CALLED = 1  # a call that writes there may be under way
+    UPLOADING = 2  # a pending upload is tied to it
+    SOURCE = 3  # the prefix of a folder that is being moved
+
+
+class Row(NamedTuple):
+    kind: Kind
+    data: Data
+    parent: int | None = None
+    slot: bytes = b""
+    ticket: int | None = None
+    unsettled: bool = False  # a start must look at it
+    pending: bool = False  # it counts as a change in `storjfs status`
+    unsent_bytes: int = 0
+    claims: tuple[tuple[Claim, bytes], ...] = ()
+    logs: tuple[str, ...] = ()  # the spool files that it keeps
+
+    def to_json(self) -> list[Any]:
+        claims = [(claim, text(key)) for claim, key in self.claims]
+        return [*self[:3], text(self.slot), *self[4:8], claims, self.logs]
+
+    @classmethod
+    def from_json(cls, fields: list[Any]) -> "Row":
+        kind, data, parent, slot, ticket, unsettled, pending, unsent_bytes, claims, logs = fields
+        claimed = tuple((Claim(claim), raw(key)) for claim, key in claims)
+        return cls(
+            Kind(kind),
+            data,
+            parent,
+            raw(slot),
+            ticket,
+            unsettled,
+            pending,
+            unsent_bytes,
+            claimed,
+            tuple(logs),
+        )

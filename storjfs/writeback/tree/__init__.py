@@ -1,0 +1,1 @@
+"""Files and folders: their places, and the transactions that change them."""

@@ -1,0 +1,25 @@
+"""Names and metadata that mean something to storjfs."""
+
+from storjfs.remote.base import Metadata
+
+PLACEHOLDER = b".file_placeholder"
+MARKER_SLOTS = (PLACEHOLDER, b"")  # an empty object in either slot stands for its folder
+SPARE_PREFIX = b".storjfs-spare-"
+
+# Metadata that is added to whatever is stored.
+FORMAT_KEY = "storjfs:format"
+FORMAT = "1"
+TOKEN_KEY = "storjfs:write"  # random for each upload, so that we know our own after a lost reply
+TOKEN_LENGTH = 16
+
+
+def stamped(metadata: Metadata, token: str) -> Metadata:
+    return {**metadata, FORMAT_KEY: FORMAT, TOKEN_KEY: token}
+
+
+def is_marker(slot: bytes, size: int) -> bool:
+    return size == 0 and slot in MARKER_SLOTS
+
+
+def is_bare(metadata: Metadata) -> bool:
+    return metadata.keys() <= {FORMAT_KEY, TOKEN_KEY}

@@ -1,0 +1,223 @@
+"""Files and folders: where each is, and what the bucket holds of it.
+
+Fields marked as journalled change only inside a transaction, after `Tree.edit`.
+"""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+import trio
+
+from storjfs.cache.listing import NEVER
+from storjfs.remote.base import Metadata, ObjectInfo
+from storjfs.writeback.spool.content import Content, Mark
+from storjfs.writeback.spool.logs import Upload
+from storjfs.writeback.state.row import Row
+
+
+@dataclass(frozen=True, slots=True)
+class Root:
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """In a folder, which is the root or an entry itself. Only these two places have a key."""
+
+    folder: "Folder"
+    slot: bytes
+
+    @property
+    def key(self) -> bytes:
+        slots, place = [self.slot], self.folder.place
+        while isinstance(place, Entry):
+            slots.append(place.slot)
+            place = place.folder.place
+        assert isinstance(place, Root)
+        return b"".join(reversed(slots))
+
+
+@dataclass(frozen=True, slots=True)
+class Unlinked:
+    """Removed here, or not given a name yet. Its object is ours to delete."""
+
+    left: bytes = b""  # the key that it had, for messages
+
+
+@dataclass(frozen=True, slots=True)
+class Displaced:
+    """Renamed over by a file that is still being written. It comes back if that one is never finished."""
+
+    left: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Vanished:
+    """Removed or replaced by another client. Only the kernel still holds it, and the journal never does."""
+
+    folder: "Folder"
+    slot: bytes
+
+
+Place = Root | Entry | Unlinked | Displaced | Vanished
+
+
+class Call(StrEnum):
+    PUT = "put"
+    MOVE = "move"
+    COPY = "copy"
+    DELETE = "delete"
+
+
+@dataclass(frozen=True, slots=True)
+class Intent:
+    """A call that changes `key`. Once it is journalled, only a look at the bucket says whether it did."""
+
+    call: Call
+    key: bytes
+    replaces: str | None = None
+    token: str = ""
+    last: int = 0  # the latest record that a put holds
+
+
+class Move(NamedTuple):
+    """A folder was renamed, and not all that is in it knows so yet."""
+
+    source: bytes | None  # the prefix whose objects are to follow, if any
+
+
+@dataclass(eq=False, slots=True, weakref_slot=True)
+class Node:
+    # Journalled:
+    place: Place
+    id: int = 0  # its row; 0 while it is a plain copy of the bucket ("untracked")
+    ticket: int | None = None  # the number of its oldest change that is not in the bucket
+    row: Row | None = None  # as the journal has it
+
+    inode: int = 0
+    changed_ns: int = 0  # a ctime that is worth no request of its own
+    changed_at: float = NEVER  # its latest change
+    unsent_since: float = NEVER  # its oldest unsent one
+    busy: bool = False  # a step is running
+
+    @property
+    def entry(self) -> Entry | None:
+        return self.place if isinstance(self.place, Entry) else None
+
+    @property
+    def is_placed(self) -> bool:
+        return isinstance(self.place, Entry | Root)
+
+    @property
+    def last_key(self) -> bytes:
+        """Where it is or was. For messages and for finding its way back, never for a call."""
+        match self.place:
+            case Root():
+                return b""
+            case Entry():
+                return self.place.key
+            case Unlinked(left) | Displaced(left):
+                return left
+            case Vanished(folder, slot):
+                return folder.last_key + slot
+
+
+@dataclass(eq=False, slots=True)
+class Folder(Node):
+    # Journalled:
+    move: Move | None = None
+    review: bool = False  # it may need a marker, or have one that it no longer needs
+    made_here: bool = False  # all that we know to be in it is tracked
+
+    children: "WeakValueDictionary[bytes, Node]" = field(default_factory=WeakValueDictionary)  # in memory
+    unlisted_until: float = NEVER  # it is so new that the bucket is not asked what it holds
+    born_ns: int = 0
+    modified_ns: int = 0  # by a change of entries, which is worth no request
+    denied: dict[bytes, float] = field(default_factory=dict)  # names the kernel takes as absent, until when
+    replaced: set[bytes] = field(default_factory=set)  # slots whose old node the kernel may still hold
+    subfolders: tuple[object, int] = (None, 0)  # a count, and what it holds for
+
+    @property
+    def prefix(self) -> bytes | None:
+        return self.last_key if self.is_placed else None
+
+
+@dataclass(slots=True)
+class Opens:
+    """How programs hold a file."""
+
+    handles: int = 0
+    writers: int = 0
+    appenders: int = 0  # those of the writers that have O_APPEND
+    acknowledged: bool = False  # by a close or an fsync, since the first of the writers came
+    replaces: bool = False  # it was renamed onto another file, and has not been finished since
+    is_nameless: bool = False  # made with O_TMPFILE, and not linked yet
+    failure: OSError | None = None  # a write was lost, so nothing more is accepted until the last close
+
+
+@dataclass(eq=False, slots=True)
+class File(Node):
+    # Journalled:
+    metadata: Metadata = field(default_factory=dict)
+    stored: ObjectInfo | None = None  # the object that is this file's to move, replace or delete
+    base: ObjectInfo | None = None  # where unchanged bytes are read: `stored`, unless that was taken from us
+    content: Content | None = None
+    intent: Intent | None = None
+    upload: Upload | None = None
+    retired: tuple[Upload, ...] = ()  # to be aborted
+    displaced: "File | None" = None
+
+    opens: Opens = field(default_factory=Opens)
+    base_cached: bool = False
+    grown_at: float | None = None  # when a log first grew past its finished state
+    doubted: bool = False  # a look has shown no sign of the intent,
+    late_until: float | None = None  # but until then the server may just be slow. None: not our call
+    sending: trio.CancelScope | None = None
+    squeezed: bool = False  # room is short, so unfinished segments are sent too
+    is_expiring: bool = False  # its pending upload needs a sign of life
+
+    @property
+    def size(self) -> int:
+        if self.content:
+            return self.content.layout.size
+        return self.base.size if self.base else 0
+
+    @property
+    def is_stale(self) -> bool:
+        """It cannot be opened again."""
+        return isinstance(self.place, Vanished) or not (self.entry or self.opens.handles)
+
+    @property
+    def unsent_bytes(self) -> int:
+        if not (self.content and self.entry):
+            return 0
+        sent = sum(part[1] for part in self.upload.sent.values() if part) if self.upload else 0
+        return max(self.size - sent, 0)
+
+    def is_stored_as(self, mark: Mark) -> bool:
+        return mark.is_base and bool(self.base and self.stored)
+
+    @property
+    def needs_base(self) -> bool:
+        return bool(self.content.layout.base_limit if self.content else self.size)
+
+
+JOURNALLED: dict[type[Node], tuple[str, ...]] = {
+    Folder: ("place", "id", "ticket", "row", "move", "review", "made_here"),
+    File: (
+        "place",
+        "id",
+        "ticket",
+        "row",
+        "metadata",
+        "stored",
+        "base",
+        "content",
+        "intent",
+        "upload",
+        "retired",
+        "displaced",
+    ),
+}
