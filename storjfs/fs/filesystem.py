@@ -319,7 +319,7 @@ class Filesystem:
             raise refusal(errno.EEXIST)
         if not target and flags == RENAME_EXCHANGE:
             raise refusal(errno.ENOENT)
-        if target is node:
+        if target and target.identity is node.identity:
             return
         if target:
             target_slot = _slot_of(target)

@@ -79,6 +79,7 @@ class Inodes:
 
     def remember(self, node: Node) -> None:
         """The kernel was given the node's entry once more."""
+        node = node.identity
         if node.inode not in self._nodes:
             self._nodes[node.inode] = node
             if len(self._nodes) > self._shed_at:
@@ -124,10 +125,12 @@ class Inodes:
         return stat._replace(ctime_ns=node.changed_ns) if node.changed_ns else stat
 
     def entry(self, node: Node) -> Entry:
-        node.inode = node.inode or next(self._numbers)
         seconds = self._seconds(node.entry.folder, node.entry.slot) if node.entry else 0
+        node = node.identity
+        node.inode = node.inode or next(self._numbers)
         if isinstance(node, File):
-            return Entry(node.inode, self.stat(node), node.size, int(node.is_placed), seconds, seconds)
+            names_count = node.is_placed + sum(name.is_placed for name in self._tree.store.copies_of(node))
+            return Entry(node.inode, self.stat(node), node.size, names_count, seconds, seconds)
         assert isinstance(node, Folder)
         listing = self._tree.listing_of(node)
         if not node.is_placed:

@@ -9,6 +9,7 @@ from storjfs.writeback.files.custody import Custody
 from storjfs.writeback.files.editing import Editing
 from storjfs.writeback.files.folders import Folders
 from storjfs.writeback.files.leftovers import Leftovers
+from storjfs.writeback.files.links import Links
 from storjfs.writeback.files.naming import Naming
 from storjfs.writeback.files.opening import Opening
 from storjfs.writeback.files.reading import Reading
@@ -41,7 +42,8 @@ class Files:
         self.bases = bases = Bases(remote, reader, nursery)
         self.leftovers = Leftovers(tree.store, spool, room, reader.blocks)
         self.custody = custody = Custody(changes, self.leftovers, bases, room)
-        self.naming = naming = Naming(changes, custody)
+        self.links = Links(changes)
+        self.naming = naming = Naming(changes, custody, self.links)
         self.settling = settling = Settling(changes, custody, naming, bases, spool)
         self.reading = reading = Reading(tree, self.fetcher, timeout)
         self.editing = Editing(

@@ -4,12 +4,14 @@ import errno
 import functools
 
 from storjfs.writeback.files.custody import Custody, Reason
+from storjfs.writeback.files.links import Links
 from storjfs.writeback.tree.changes import Changes
 from storjfs.writeback.tree.nodes import Displaced, File, Folder, Node, Unlinked, Vanished
 
 
 class Naming:
-    def __init__(self, changes: Changes, custody: Custody) -> None:
+    def __init__(self, changes: Changes, custody: Custody, links: Links) -> None:
+        self._links = links
         self._changes = changes
         self._tree = changes.tree
         self._custody = custody
@@ -23,13 +25,22 @@ class Naming:
             self._changes.remove_folder(node)
         elif isinstance(node, File):
             self.confirm_replacement(node)
-            self._unlink(node, Unlinked)
+            self._unlink(self._links.swap_with_copy(node), Unlinked)
 
     def _unlink(self, file: File, kind: type[Unlinked | Displaced]) -> None:
         self._changes.unlink(file, kind)
+        if kind is Unlinked:
+            self._leave_group(file)
         if sending := file.sending:
             self._tree.store.on_commit(sending.cancel)
         self.free_if_unused(file)
+
+    def _leave_group(self, file: File) -> None:
+        self._links.leave(file)
+        for name in self._tree.store.copies_of(file):
+            self._links.leave(name)
+            if name.entry and not name.stored:
+                self.withdraw(name, spare_target=True)
 
     def free_if_unused(self, file: File) -> None:
         if isinstance(file.place, Unlinked) and not file.opens.handles:
@@ -41,10 +52,11 @@ class Naming:
                 self.confirm_replacement(node)
         node = moves[0][0]
         if isinstance(node, File) and isinstance(replaced, File) and _is_provisional(node):
-            kept = replaced.displaced or replaced
+            earlier = replaced.displaced
             self._set_displaced(replaced, None)
-            self._unlink(replaced, Displaced if kept is replaced else Unlinked)
-            self._set_displaced(node, kept)
+            leaving = self._links.swap_with_copy(replaced)
+            self._unlink(leaving, Unlinked if earlier else Displaced)
+            self._set_displaced(node, earlier or leaving)
         elif replaced:
             self.remove(replaced)
         self._changes.move(*moves)
@@ -60,6 +72,7 @@ class Naming:
             self._set_displaced(file, None)
             self._changes.touch(displaced)
             displaced.place = Unlinked(displaced.last_key)
+            self._leave_group(displaced)
             self._changes.touch(file, displaced)
             self.free_if_unused(displaced)
 

@@ -20,6 +20,7 @@ from storjfs.writeback.spool.layout import Gap, Layout, Piece
 from storjfs.writeback.spool.logs import MAX_PAYLOAD, Edit, Record
 from storjfs.writeback.spool.salvage import records_in, unchecked_payload
 from storjfs.writeback.spool.spool import Spool
+from storjfs.writeback.state.folder import sync_path
 from storjfs.writeback.tree.markers import MARKER_SLOTS
 from storjfs.writeback.tree.nodes import Displaced, File, Folder, Node
 from storjfs.writeback.tree.store import Store
@@ -45,6 +46,7 @@ class _Copy:
     logs: tuple[str, ...]
     has_gaps: bool = False  # a hole in the layout may be a write that is lost
     is_sound: bool = True  # all records were found, and where they belong
+    earlier: "_Copy | None" = None  # an acknowledged state that later edits, perhaps unfinished, destroy
     missing: int = field(default=0, init=False)
     retry_helps: bool = field(default=False, init=False)
 
@@ -74,6 +76,8 @@ class Rescue:
         for row_id, leftover in list(self._leftovers.by_id.items()):
             with self._spool.reading(leftover.log_names):
                 copy = await trio.to_thread.run_sync(self._assemble, leftover)
+                if earlier := copy.earlier:
+                    results.append(await self._save(earlier, target(earlier.key)))
                 if copy.layout.written or copy.layout.base_limit:
                     results.append(await self._save(copy, target(copy.key)))
                 else:
@@ -121,9 +125,17 @@ class Rescue:
         is_sound &= layout.size >= leftover.size
         layout.size = max(layout.size, leftover.size)
         has_gaps = leftover.has_gaps or not is_sound
-        return _Copy(
+        copy = _Copy(
             leftover.key, leftover.reason, leftover.base, layout, leftover.log_names, has_gaps, is_sound
         )
+        resumed = max((at for at, record in enumerate(records) if record.resumes), default=0)
+        if leftover.urgent and resumed:
+            closed = Layout(leftover.base.size if leftover.base else 0, 1 << 62, records[:resumed])
+            if closed.written and any(record.offset < closed.size for record in records[resumed:]):
+                copy.earlier = replace(
+                    copy, layout=closed, reason=f"{leftover.reason}; this is an earlier save"
+                )
+        return copy
 
     async def _save(self, copy: _Copy, wanted: Path) -> Rescued:
         path, stream = _create(wanted)
@@ -137,6 +149,7 @@ class Rescue:
                     await trio.to_thread.run_sync(_write_at, stream, start, await self._read(copy, piece))
             stream.truncate(copy.layout.size)
             await trio.to_thread.run_sync(os.fsync, stream.fileno())
+        await trio.to_thread.run_sync(sync_path, path.parent)
         return Rescued(path, copy.reason, copy.missing, copy.is_sound and not copy.missing, copy.retry_helps)
 
     async def _read(self, copy: _Copy, piece: Piece) -> bytes | memoryview:
@@ -176,6 +189,8 @@ def _describe(node: Node) -> str | None:
         return "it has not been sent yet"
     if not (entry := node.entry):
         return "it was deleted here" if node.stored else None
+    if node.copy_of:
+        return "it is a further name of another file"
     if node.stored and node.stored.key != entry.key:
         return "it was renamed here; its content is in the bucket under the old name"
     return (
@@ -209,4 +224,5 @@ def _make_folder(wanted: Path) -> Path:
         if path.is_dir() or not os.path.lexists(path):
             break
     path.mkdir(exist_ok=True)
+    sync_path(above)
     return path

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from storjfs.remote.base import ObjectInfo
 from storjfs.writeback.spool.layout import Layout
 from storjfs.writeback.spool.logs import Upload
 from storjfs.writeback.state.row import Kind
@@ -29,6 +30,7 @@ class Step(Enum):
     FOLLOW_MOVE = auto()
     REVIEW = auto()
     UPLOAD = auto()
+    LINK = auto()  # copy a file's object to a further name
     MOVE = auto()
     SET_ASIDE = auto()
     UPDATE = auto()
@@ -96,14 +98,20 @@ class Planner:
             return Step.KEEP_GROWTH
         if file.displaced or file.opens.replaces:
             return Step.SET_ASIDE if is_in_the_way else Step.STREAM if streamable(file) else Step.HELD
-        if content and content.finished:
+        if (first := file.copy_of) and (first.ticket is not None or first.busy):
+            return Step.SET_ASIDE if is_in_the_way else Wait(first)
+        if first and first.stored and not _is_copy(stored, first.stored):
+            step, destination = Step.LINK, key
+        elif content and content.finished:
             step, destination = Step.UPLOAD, self.upload_key(file, key)
         elif stored and stored.key != key:
             step, destination = Step.MOVE, key
         elif content:
             return Step.STREAM if streamable(file) else Step.IDLE
-        elif stored and stored.metadata != file.metadata:
+        elif stored and stored.metadata != file.metadata and not first:
             return Step.UPDATE
+        elif first or file.copies:  # the bucket has no record that they are one file
+            return Step.IDLE
         else:
             return Wait(mover) if (mover := self._tree.mover_of(file)) else Step.FORGET
         blocker = self.blocker_at(destination, file)
@@ -202,6 +210,11 @@ def _needs_conclusion(file: File) -> bool:
     if file.opens.writers or not file.entry:
         return False
     return bool(file.opens.failure or file.displaced or (file.content and file.content.editing))
+
+
+def _is_copy(copy: ObjectInfo | None, original: ObjectInfo) -> bool:
+    """Each upload has a token of its own in the metadata."""
+    return copy is not None and (copy.size, copy.metadata) == (original.size, original.metadata)
 
 
 def _is_read_from(file: File) -> bool:

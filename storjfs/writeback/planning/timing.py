@@ -25,7 +25,7 @@ OFFLINE_RETRY = 10  # at most, while nothing answers or somebody waits
 LONGEST_RETRY = 300
 
 # These let a change rest first, because the next one often makes it needless.
-PATIENT = {Step.REVIEW, Step.UPLOAD, Step.MOVE, Step.SET_ASIDE, Step.UPDATE, Step.DELETE}
+PATIENT = {Step.REVIEW, Step.UPLOAD, Step.LINK, Step.MOVE, Step.SET_ASIDE, Step.UPDATE, Step.DELETE}
 
 
 class Timing:

@@ -165,9 +165,10 @@ class Landing:
     async def _is_result(self, file: File, intent: Intent, current: ObjectInfo) -> bool:
         if current.key != intent.key or current.version == intent.replaces:
             return False
-        if intent.call is Call.PUT:
+        if intent.token:
             return current.metadata.get(TOKEN_KEY) == intent.token
-        return file.stored is not None and await self._has_same_content(file.stored, current)
+        source = (file.identity if intent.call is Call.LINK else file).stored
+        return source is not None and await self._has_same_content(source, current)
 
     async def _has_same_content(self, source: ObjectInfo, other: ObjectInfo) -> bool:
         """The source is deleted on the strength of this, so a likeness is not enough."""
@@ -230,7 +231,7 @@ class Landing:
                 changes.set_stored(file, info)
                 self._files.settling.rebase(file, intent.last, info)
                 self._set_metadata(file, stamped(without_etag(file.metadata), intent.token))
-            elif old:
+            elif old and not file.copy_of and intent.call is not Call.LINK:
                 changes.store.on_commit(lambda: self._files.bases.moved(file, old, info))
                 self._files.leftovers.follow(old, info)
                 self.absorb(file, info)
@@ -249,7 +250,7 @@ class Landing:
 
 def _is_in_place(file: File) -> bool:
     entry, stored = file.entry, file.stored
-    if not (entry and stored) or file.content or file.retired or file.displaced:
+    if not (entry and stored) or file.content or file.retired or file.displaced or file.copy_of:
         return False
     return (stored.key, stored.metadata) == (entry.key, file.metadata)
 

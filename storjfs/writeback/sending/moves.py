@@ -8,8 +8,8 @@ from storjfs.cache.listing import split
 from storjfs.remote.base import ObjectInfo, Remote
 from storjfs.remote.errors import ObjectNotFound, QuotaExceeded
 from storjfs.writeback.files.files import Files
-from storjfs.writeback.sending.landing import Landing, Superseded
-from storjfs.writeback.tree.markers import FORMAT, FORMAT_KEY, MARKER_SLOTS, SPARE_PREFIX
+from storjfs.writeback.sending.landing import Landing, Replan, Superseded
+from storjfs.writeback.tree.markers import FORMAT, FORMAT_KEY, MARKER_SLOTS, SPARE_PREFIX, TOKEN_KEY
 from storjfs.writeback.tree.nodes import Call, File, Intent
 
 WORTH_CACHING = 4 << 20  # an open file of this size is kept in the cache rather than under a spare key
@@ -26,6 +26,24 @@ class Moves:
     async def move(self, file: File, since: float) -> None:
         assert file.entry
         await self._relocate(file, file.entry.key, since)
+
+    async def link(self, name: File, since: float) -> None:
+        assert name.entry
+        key = name.entry.key
+        with self._landing.reserving(name, key):
+            replaces = await self._landing.look(name, key, since)
+            if not ((file := name.copy_of) and (source := file.stored)):
+                raise Superseded
+            intent = Intent(Call.LINK, key, replaces, source.metadata.get(TOKEN_KEY, ""))
+            try:
+                async with self._landing.calling(name, intent):
+                    info = await self._remote.copy(source.key, source.version, key, replaces)
+            except ObjectNotFound:
+                await self._landing.resolve(name)
+                if file.stored is source and not (file.busy or file.intent):
+                    self._lose_source(file)
+                raise Replan from None
+            self._landing.land(name, intent, info)
 
     async def set_aside(self, file: File, since: float) -> None:
         """Free the object's key for another file, or for deletion."""

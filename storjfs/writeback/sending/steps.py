@@ -53,6 +53,8 @@ class Steps:
                 await self._uploads.abort(node)
             case Step.MOVE, File():
                 await self._moves.move(node, since)
+            case Step.LINK, File():
+                await self._moves.link(node, since)
             case Step.SET_ASIDE, File():
                 await self._moves.set_aside(node, since)
             case Step.UPDATE, File():

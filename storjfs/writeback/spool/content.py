@@ -118,7 +118,10 @@ class Content:
 
     def _append(self, edit: Edit, offset: int, content: bytes | memoryview | int) -> None:
         with self._spool.growing(log := self.logs[-1]):
-            self.layout.apply(log.append(self.next_seq, edit, offset, content, self._spool.scratch))
+            resumes = self.is_current(self.checkpoint)
+            self.layout.apply(
+                log.append(self.next_seq, edit, offset, content, self._spool.scratch, resumes=resumes)
+            )
         self.last = self.next_seq
         self.next_seq += 1
 

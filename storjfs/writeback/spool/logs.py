@@ -27,6 +27,7 @@ LOG_SIZE = 8 << 20  # a log takes no more records past this; room is freed a log
 MAX_PAYLOAD = 1 << 20
 MARKER_SIZE = 4  # the same in each record of a log, so that the next can be found after damage
 _HEADER = struct.Struct(">BQQ")  # edit, offset, length
+_RESUMES = 0x80  # added to the edit
 _FORMAT_1_HEADER = struct.Struct(">QI")  # offset, length. Length 0 is a truncation.
 NONCE = struct.Struct(">QI")  # position; 0 for the header, 1 for the payload
 
@@ -61,6 +62,7 @@ class Record(NamedTuple):
     edit: Edit
     offset: int
     length: int
+    resumes: bool = False  # the state before it was acknowledged
 
     @property
     def end_position(self) -> int:
@@ -96,16 +98,26 @@ class Log:
         return len(self.marker) + (_HEADER if self.marker else _FORMAT_1_HEADER).size + TAG_SIZE
 
     def append(
-        self, seq: int, edit: Edit, offset: int, content: bytes | memoryview | int, scratch: memoryview
+        self,
+        seq: int,
+        edit: Edit,
+        offset: int,
+        content: bytes | memoryview | int,
+        scratch: memoryview,
+        *,
+        resumes: bool = False,
     ) -> Record:
         """`content` is the bytes of a write, and otherwise the length of the range."""
         self.writable = False  # for good, should the write fail
         descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o600)
         try:
             if self.label is not None:
-                self._put(descriptor, 0, Edit.LABEL, 0, json.dumps(self.label).encode(), scratch)
+                label = json.dumps(self.label).encode()
+                self._put(descriptor, Record(self, 0, 0, Edit.LABEL, 0, len(label)), label, scratch)
                 self.label = None
-            record = self._put(descriptor, seq, edit, offset, content, scratch)
+            length = content if isinstance(content, int) else len(content)
+            record = Record(self, self.size, seq, edit, offset, length, resumes)
+            self._put(descriptor, record, content, scratch)
         except OSError:
             self._cut()
             raise
@@ -116,27 +128,17 @@ class Log:
         return record
 
     def _put(
-        self,
-        descriptor: int,
-        seq: int,
-        edit: Edit,
-        offset: int,
-        content: bytes | memoryview | int,
-        scratch: memoryview,
-    ) -> Record:
-        record = Record(
-            self, self.size, seq, edit, offset, content if isinstance(content, int) else len(content)
-        )
+        self, descriptor: int, record: Record, content: bytes | memoryview | int, scratch: memoryview
+    ) -> None:
         cipher, sealed = AESGCM(self.key), scratch[: record.end_position - self.size]
         sealed[:MARKER_SIZE] = self.marker
-        header = _HEADER.pack(edit, offset, record.length)
+        header = _HEADER.pack(record.edit + _RESUMES * record.resumes, record.offset, record.length)
         cipher.encrypt_into(NONCE.pack(self.size, 0), header, None, sealed[MARKER_SIZE : self.header_size])
         if not isinstance(content, int):
             cipher.encrypt_into(NONCE.pack(self.size, 1), content, None, sealed[self.header_size :])
         if os.pwrite(descriptor, sealed, self.size) < len(sealed):
             raise OSError(errno.ENOSPC, "the disk under the state folder is full")
         self.size += len(sealed)
-        return record
 
     def retract(self) -> None:
         """Take the last record back."""
@@ -184,7 +186,7 @@ class Log:
         else:
             offset, length = _FORMAT_1_HEADER.unpack(header)
             edit = Edit.WRITE if length else Edit.TRUNCATE
-        return Record(self, position, seq, Edit(edit), offset, length)
+        return Record(self, position, seq, Edit(edit % _RESUMES), offset, length, edit >= _RESUMES)
 
     def scan(self, span: Span) -> bool:
         """Load the span's records, as far as they are sound. Says whether that was all of it."""

@@ -59,6 +59,8 @@ class Changes:
         else:
             node.ticket, node.unsent_since = min(node.ticket, ticket), min(node.unsent_since, since)
             node.changed_at = max(node.changed_at, changed_at)
+        for name in self.store.copies_of(node) if isinstance(node, File) else ():
+            self.touch(name, node)
 
     def set_ticket(self, node: Node, ticket: int | None) -> None:
         """All of the node's changes before that one, or all, are in the bucket."""

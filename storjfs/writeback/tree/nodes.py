@@ -68,6 +68,7 @@ class Call(StrEnum):
     PUT = "put"
     MOVE = "move"
     COPY = "copy"
+    LINK = "link"  # a copy of another node's object
     DELETE = "delete"
 
 
@@ -105,6 +106,11 @@ class Node:
     @property
     def entry(self) -> Entry | None:
         return self.place if isinstance(self.place, Entry) else None
+
+    @property
+    def identity(self) -> "Node":
+        """What a program gets by this name."""
+        return self
 
     @property
     def is_placed(self) -> bool:
@@ -168,6 +174,8 @@ class File(Node):
     upload: Upload | None = None
     retired: tuple[Upload, ...] = ()  # to be aborted
     displaced: "File | None" = None
+    copies: tuple[int, ...] = ()  # the rows of its further names
+    copy_of: "File | None" = None  # it is only a further name of that file
 
     opens: Opens = field(default_factory=Opens)
     base_cached: bool = False
@@ -177,6 +185,10 @@ class File(Node):
     sending: trio.CancelScope | None = None
     squeezed: bool = False  # room is short, so unfinished segments are sent too
     is_expiring: bool = False  # its pending upload needs a sign of life
+
+    @property
+    def identity(self) -> "File":
+        return self.copy_of or self
 
     @property
     def size(self) -> int:
@@ -219,5 +231,7 @@ JOURNALLED: dict[type[Node], tuple[str, ...]] = {
         "upload",
         "retired",
         "displaced",
+        "copies",
+        "copy_of",
     ),
 }

@@ -57,7 +57,7 @@ def _file_row(file: File) -> Row:
         data["base"] = file.base and info_to_json(file.base)
     if content:
         data["content"] = content.to_json()
-        if not content.checkpoint:  # a crash would take the file away
+        if not (content.checkpoint or content.grows):  # a crash would take the file away
             data["metadata"] = {}
     if intent := file.intent:
         data["intent"] = {
@@ -75,6 +75,10 @@ def _file_row(file: File) -> Row:
         data["retired"] = [upload_to_json(upload) for upload in file.retired]
     if file.displaced:
         data["displaced"] = file.displaced.id
+    if file.copy_of:
+        data["copy_of"] = file.copy_of.id
+    if file.copies:
+        data["copies"] = list(file.copies)
     return Row(
         Kind.FILE,
         data,
@@ -108,6 +112,7 @@ def node_from(row_id: int, row: Row, parent: Folder | None, new_content: Callabl
         file.intent = Intent(**{**intent, "call": Call(intent["call"]), "key": raw(intent["key"])})
     file.upload = upload_from_json(data["upload"]) if "upload" in data else None
     file.retired = tuple(map(upload_from_json, data.get("retired", ())))
+    file.copies = tuple(data.get("copies", ()))
     if "content" in data:
         file.content = content = new_content(file.base.size if file.base else 0)
         content.load(data["content"], row.logs, file.metadata)

@@ -189,13 +189,22 @@ class Store:
             raise Damaged("the journal in the state folder is damaged")
         assert parent is None or isinstance(parent, Folder)
         node = node_from(row_id, row, parent, self.new_content)
-        if isinstance(node, File) and "displaced" in row.data:
-            displaced = self.get(row.data["displaced"])
-            node.displaced = displaced if isinstance(displaced, File) else None
+        if isinstance(node, File):
+            node.displaced, node.copy_of = (
+                self._file(row.data.get("displaced")),
+                self._file(row.data.get("copy_of")),
+            )
         self.loaded[row_id] = node
         if parent:
             parent.children[row.slot] = node
         return node
+
+    def _file(self, row_id: int | None) -> File | None:
+        node = self.get(row_id) if row_id else None
+        return node if isinstance(node, File) else None
+
+    def copies_of(self, file: File) -> list[File]:
+        return list(filter(None, map(self._file, file.copies)))
 
     def child(self, folder: Folder, slot: bytes) -> Node | None:
         """The node in memory, which may be untracked, or else the tracked one."""
