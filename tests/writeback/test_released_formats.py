@@ -15,6 +15,9 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+from storjfs.writeback.state import database, folder
+from tests.support.direct import Direct
+from tests.support.memory import MemoryRemote
 from tests.support.mounts import tree_of
 
 
@@ -44,7 +47,8 @@ def test_format_1(new_fs, remote, tmp_path):
     assert tree_of(tmp_path / "rescued") == {"unfinished": b"never closed"}
 
 
-def test_format_1_with_renames_under_way(new_fs, remote, tmp_path):
+def with_renames_under_way(remote):
+    """Fills the bucket, and returns what it should come to hold."""
     half, waiting = ["a", "b", "c", "sub/d", "sub/e"], ["a", "sub/b"]
     keys = [*(f"half/{name}" for name in half), *(f"waiting/{name}" for name in waiting)]
     for key in map(str.encode, [*keys, "left", "right", "tree/a", "tree/sub/b", "db", "edited"]):
@@ -54,8 +58,7 @@ def test_format_1_with_renames_under_way(new_fs, remote, tmp_path):
         remote.objects[b"half-moved/" + name] = replace(info, key=b"half-moved/" + name), data
     remote.traits = replace(remote.traits, segment_size=4096)
     remote.uploads["upload 14"] = (b"large", {}, {0: b"L" * 4096})
-    shutil.unpack_archive(Path(__file__).with_name("state-1-renames.tar.gz"), tmp_path / "state-0")
-    expected = {
+    return {
         **{f"half-moved/{name}": f"stored half/{name}" for name in half},
         **{f"not-begun/{name}": f"stored waiting/{name}" for name in waiting},
         "half-moved/new": "new in a moving folder",
@@ -67,7 +70,10 @@ def test_format_1_with_renames_under_way(new_fs, remote, tmp_path):
         "edited": "EDITED edited",
         "db": "stored db",
     }
-    fs = new_fs()
+
+
+def assert_opens_whole(fs, remote, expected, tmp_path):
+    fs.call(fs.volume.check)
     assert sorted(fs.listdir()) == sorted({name.partition("/")[0] for name in expected})
     assert fs.sync() == []
     assert {key.decode(): data.decode() for key, data in remote.contents().items()} == expected
@@ -76,3 +82,41 @@ def test_format_1_with_renames_under_way(new_fs, remote, tmp_path):
     assert (remote.traffic.bytes_sent, remote.uploads, fs.status().conflicts) == (unsent, {}, [])
     fs.run(fs.volume.rescue, tmp_path / "rescued")
     assert tree_of(tmp_path / "rescued") == {"db": b"never closed", "edited": b"EDITED unsaved"}
+
+
+def test_format_1_with_renames_under_way_and_a_kill_at_each_point_of_its_upgrade(tmp_path, monkeypatch):
+    shutil.unpack_archive(Path(__file__).with_name("state-1-renames.tar.gz"), tmp_path / "state-0")
+    left = {}  # what a kill would leave, once for each different content
+
+    def watch(owner, name):
+        def copy():
+            files = tree_of(tmp_path / "state-0")
+            found = tuple(
+                (name, data) for name, data in sorted(files.items()) if name.startswith(("state", "journal"))
+            )
+            if found not in left and not hasattr(fs, "volume"):
+                left[found] = tmp_path / f"killed-{len(left)}"
+                shutil.copytree(tmp_path / "state-0", left[found] / "state-0")
+
+        def watched(*args, original=getattr(owner, name)):  # noqa: B008
+            copy()
+            original(*args)
+            copy()
+
+        patch.setattr(owner, name, watched)
+
+    fs, remote = Direct.__new__(Direct), MemoryRemote()
+    with monkeypatch.context() as patch:
+        watch(database.Database, "write")
+        watch(folder, "sync_path")
+        with_renames_under_way(remote)
+        fs.__init__(remote, tmp_path, read_only=True)
+        fs.stop()
+    assert len(left) >= 6
+    for place in [tmp_path, *left.values()]:
+        expected = with_renames_under_way(remote := MemoryRemote())
+        fs = Direct(remote, place, timeout=1)
+        try:
+            assert_opens_whole(fs, remote, expected, place)
+        finally:
+            fs.stop()

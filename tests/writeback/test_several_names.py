@@ -1,4 +1,4 @@
-"""Write-back keeps a file that has several names. link(2) does not offer that, so names are added directly."""
+"""Write-back keeps a file with several names. link(2) does not offer that, so they are added directly."""
 
 import os
 import random
