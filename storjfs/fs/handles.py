@@ -106,7 +106,8 @@ class Handles:
     async def fallocate(self, number: int, offset: int, length: int, *, keep_size: bool, zero: bool) -> None:
         """A bucket has no room to set aside, so this only changes the size and the bytes."""
         file, editing = self._open[number].file, self._files.editing
-        self._guards.size(offset + length)
+        if not keep_size:
+            self._guards.size(offset + length)
         await editing.wait_for_turn(file)
         size = file.size if keep_size else max(file.size, offset + length)
         zeroed = min(offset + length, size) - offset if zero and offset < file.size else 0

@@ -3,7 +3,6 @@
 import os
 import re
 import subprocess
-import tempfile
 import threading
 from pathlib import Path
 
@@ -11,6 +10,8 @@ import pytest
 
 from tests.support.mounts import SEGMENT, eventually, patched, run
 from tests.support.outside import RCLONE
+
+FSX_OPERATIONS = int(os.environ.get("STORJFS_FSX_OPERATIONS", 100_000))
 
 
 def needs(variable):
@@ -27,7 +28,7 @@ def test_fio_verifies_random_writes(new_mount):
         "--bsrange=512-64k",
         "--size=12m",
     ]
-    job += ["--verify=crc32c", "--verify_fatal=1", "--verify_state_save=0", "--fsync=50", "--fallocate=none"]
+    job += ["--verify=crc32c", "--verify_fatal=1", "--verify_state_save=0", "--fsync=50"]
     assert "err= 0" in run(*job)
     mount.remount_afresh()
     assert "err= 0" in run(*job, "--verify_only")
@@ -42,8 +43,8 @@ def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
     mount, finished = new_mount(quiet_time=0.05, wrapper=wrapper), threading.Event()
 
     def fsx(*args):
-        options = ["-N", "100000", "-S", str(seed), "-l", str(3 * SEGMENT), "-P", tmp_path]
-        options += ["-F", "-H", "-z", "-C", "-I", "-u", "-J", "-B", "-K"]  # no fallocate, no reflinks
+        options = ["-N", str(FSX_OPERATIONS), "-S", str(seed), "-l", str(3 * SEGMENT), "-P", tmp_path]
+        options += ["-C", "-I", "-u", "-J", "-B"]  # no shifted ranges, no reflinks
         return subprocess.run([os.environ["STORJFS_FSX"], *options, *args], capture_output=True, text=True)
 
     def keep_syncing():
@@ -57,14 +58,16 @@ def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
     finally:
         finished.set()
         syncing.join()
-    assert "All 100000 operations completed A-OK" in done.stdout, done.stdout[-3000:]
+    assert f"All {FSX_OPERATIONS} operations completed A-OK" in done.stdout, done.stdout[-3000:]
     mount.sync()
     print(f"seed {seed}: {(place.counts() - before)['commits']} commits")
-    assert (place.counts() - before)["commits"] > 10
-    # fsx saves its good copy only when it fails. The same seed gives it on tmpfs, which has our features.
-    with tempfile.TemporaryDirectory(dir="/dev/shm") as local:
-        assert "A-OK" in fsx(f"{local}/good").stdout
-        assert place.get("f") == Path(local, "good").read_bytes() != b""
+    assert (place.counts() - before)["commits"] > FSX_OPERATIONS // 10_000
+    # fsx saves its good copy only when it fails. The same seed gives it on a disk that has our features.
+    local = fsx(tmp_path / "good")
+    for said in (done.stderr, local.stderr):
+        assert not re.search(r"does not support (fallocate|copy)", said), said
+    assert "A-OK" in local.stdout
+    assert place.get("f") == (tmp_path / "good").read_bytes() != b""
 
 
 def open_to_all(mountpoint, tmp_path):

@@ -47,10 +47,16 @@ def write(path, flags=0):
     os.close(file)
 
 
+def allocate(path):
+    with open(path, "r+b") as file:
+        os.posix_fallocate(file.fileno(), 0, 10)
+
+
 ACTIONS = {
     "write": write,
     "open": lambda path: write(path, os.O_APPEND),
     "open to truncate": lambda path: write(path, os.O_TRUNC),
+    "fallocate": allocate,
     "truncate": lambda path: os.truncate(path, 1),
     "chown": lambda path: os.chown(path, OWNER, -1),
     "chown to nobody new": lambda path: os.chown(path, -1, -1),

@@ -29,6 +29,7 @@ class Call:
     data: bytes  # what a WRITE carries
     arrived: float
     scope: trio.CancelScope | None = None  # if it can be interrupted
+    run_directly: "Callable[[Call], Awaitable[None]] | None" = None
     answer: bytes | memoryview | FUSEError | None = None  # of a direct call, if it needs one
     outdates_attributes: bool = False  # it changed some that its reply cannot carry
 

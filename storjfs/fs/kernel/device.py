@@ -67,13 +67,24 @@ class Device:
 
     def invalidate_attributes(self, inode: int) -> None:
         """This does not block while a call on that inode is unanswered."""
-        self.send(_invalidation(Outdated(inode, None)))
+        self.send(_inode_invalidation(inode))
 
     async def invalidate(self, outdated: Sequence[Outdated]) -> None:
-        # The kernel takes locks that a running request may hold, so this must not block the handlers.
-        await trio.to_thread.run_sync(self._notify, map(_invalidation, outdated), abandon_on_cancel=True)
+        await self._notify(
+            _inode_invalidation(inode) if name is None else _entry_invalidation(inode, name)
+            for inode, name in outdated
+        )
 
-    def _notify(self, messages: Iterable[bytes]) -> None:
+    async def collect_pages(self, inode: int, offset: int) -> None:
+        """Make the kernel drop a file's pages from there on, which it first writes back if they are dirty."""
+        await self._notify([_inode_invalidation(inode, pages_from=offset)])
+
+    async def _notify(self, messages: Iterable[bytes]) -> None:
+        # The kernel may wait for requests meanwhile, so this must block neither handlers nor their threads.
+        own_thread = trio.CapacityLimiter(1)
+        await trio.to_thread.run_sync(self._write_all, messages, abandon_on_cancel=True, limiter=own_thread)
+
+    def _write_all(self, messages: Iterable[bytes]) -> None:
         self._notifiers.add(this := object())
         try:
             for message in messages:
@@ -103,12 +114,16 @@ class Device:
         os.close(self.descriptor)
 
 
-def _invalidation(item: Outdated) -> bytes:
-    if item.name is None:
-        code, body = protocol.INVALIDATE_INODE, protocol.INVALIDATE_INODE_OUT.pack(item.inode, -1, 0)
-    else:
-        code = protocol.INVALIDATE_ENTRY
-        body = protocol.INVALIDATE_ENTRY_OUT.pack(item.inode, len(item.name)) + item.name + b"\0"
+def _inode_invalidation(inode: int, pages_from: int = -1) -> bytes:
+    return _notification(protocol.INVALIDATE_INODE, protocol.INVALIDATE_INODE_OUT.pack(inode, pages_from, 0))
+
+
+def _entry_invalidation(folder: int, name: bytes) -> bytes:
+    body = protocol.INVALIDATE_ENTRY_OUT.pack(folder, len(name)) + name + b"\0"
+    return _notification(protocol.INVALIDATE_ENTRY, body)
+
+
+def _notification(code: int, body: bytes) -> bytes:
     return REPLY_HEADER.pack(REPLY_HEADER.size + len(body), code, 0) + body
 
 

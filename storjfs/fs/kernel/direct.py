@@ -2,13 +2,16 @@
 
 import errno
 import logging
+import os
 from collections.abc import Awaitable, Callable
 
 from pyfuse3 import FUSEError
 
+from storjfs.fs.errors import refusal
 from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.kernel import protocol
 from storjfs.fs.kernel.calls import Call, interruptible, uninterruptible
+from storjfs.fs.kernel.device import Device
 from storjfs.fs.kernel.privileges import Privileges
 
 log = logging.getLogger(__name__)
@@ -17,15 +20,19 @@ Result = bytes | memoryview
 
 _CAPABILITIES = b"security.capability\0"  # asked for before each file's first write, and each chown
 _NO_CAPABILITIES = FUSEError(errno.ENODATA)
+_ZEROING = protocol.FALLOCATE_PUNCH_HOLE | protocol.FALLOCATE_ZERO_RANGE
 
 
 class DirectCalls:
-    def __init__(self, filesystem: Filesystem, privileges: Privileges) -> None:
+    def __init__(self, filesystem: Filesystem, device: Device) -> None:
         self._fs = filesystem
-        self._privileges = privileges
+        self._device = device
+        self._privileges = Privileges(filesystem)
         self.handlers: dict[int, Callable[[Call], Awaitable[Result]]] = {
             protocol.READ: self._read,
             protocol.WRITE: self._write,
+            protocol.FALLOCATE: self._fallocate,
+            protocol.LSEEK: self._seek,
         }
 
     def answer_at_once(self, call: Call) -> bool:
@@ -67,3 +74,31 @@ class DirectCalls:
             await self._privileges.clear(call)
         await self._fs.handles.write(handle, offset, call.data)
         return protocol.WRITE_OUT.pack(len(call.data))
+
+    @interruptible
+    async def _fallocate(self, call: Call) -> Result:
+        handle, offset, length, flags = call.arguments(protocol.FALLOCATE_IN)
+        if flags & ~(_ZEROING | protocol.FALLOCATE_KEEP_SIZE):
+            raise refusal(errno.EOPNOTSUPP)
+        keep_size, zero = bool(flags & protocol.FALLOCATE_KEEP_SIZE), bool(flags & _ZEROING)
+        await self._fs.handles.fallocate(handle, offset, length, keep_size=keep_size, zero=zero)
+        return b""
+
+    @interruptible
+    async def _seek(self, call: Call) -> Result:
+        handle, offset, whence = call.arguments(protocol.LSEEK_IN)
+        if offset < 0:
+            raise refusal(errno.ENXIO)
+        if self._fs.handles.has_writers(handle):
+            # The kernel asks without writing back. What only it holds would pass for a hole, and `cp` would
+            # leave that out. Whatever lies before our first hole is data either way.
+            await self._device.collect_pages(call.inode, self._first_hole(handle, offset))
+        return protocol.LSEEK_OUT.pack(self._fs.handles.seek(handle, offset, hole=whence == os.SEEK_HOLE))
+
+    def _first_hole(self, handle: int, offset: int) -> int:
+        try:
+            return self._fs.handles.seek(handle, offset, hole=True)
+        except OSError as error:
+            if error.errno == errno.ENXIO:
+                return offset
+            raise

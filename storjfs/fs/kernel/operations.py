@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pyfuse3
 import trio
-from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
+from pyfuse3 import EntryAttributes, FileInfo, RequestContext
 
 from storjfs.fs.attributes import Changes, Owner
 from storjfs.fs.errors import refusal
@@ -13,7 +13,6 @@ from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.inodes import Entry
 from storjfs.fs.kernel import protocol
 from storjfs.fs.kernel.calls import current_call, interruptible, uninterruptible
-from storjfs.fs.kernel.direct import DirectCalls
 from storjfs.fs.kernel.privileges import Privileges
 
 # Programs size their buffers by this. Larger, and a peek at a file's head would look like a sequential read.
@@ -51,14 +50,15 @@ class Operations(pyfuse3.Operations):
         self.greeted = trio.Event()
         self._fs = filesystem
         self._privileges = Privileges(filesystem)
-        self.direct = DirectCalls(filesystem, self._privileges)
 
     def init(self) -> None:
         self.greeted.set()
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         """The relay sends this in place of each call that is answered directly."""
-        await self.direct.answer(current_call.get())
+        call = current_call.get()
+        assert call.run_directly
+        await call.run_directly(call)
 
     @interruptible
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
@@ -121,7 +121,11 @@ class Operations(pyfuse3.Operations):
     async def create(
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
-        handle, entry = await self._fs.create(parent_inode, name, mode, Owner(ctx.uid, ctx.gid), flags)
+        owner = Owner(ctx.uid, ctx.gid)
+        if current_call.get().opcode == protocol.TMPFILE:
+            handle, entry = await self._fs.tmpfile(parent_inode, mode, owner, flags)
+        else:
+            handle, entry = await self._fs.create(parent_inode, name, mode, owner, flags)
         return _file_info(handle), _attributes(entry)
 
     @interruptible
@@ -144,10 +148,11 @@ class Operations(pyfuse3.Operations):
     ) -> None:
         await self._fs.rename(parent_inode_old, name_old, parent_inode_new, name_new, flags)
 
+    @interruptible
     async def link(
         self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
     ) -> EntryAttributes:
-        raise FUSEError(errno.EPERM)  # a plain object has one name
+        return _attributes(await self._fs.link(inode, new_parent_inode, new_name))
 
     @interruptible
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:

@@ -8,15 +8,18 @@ MINOR: Final = 38
 
 # Opcodes
 FORGET: Final = 2
-SETATTR: Final = 4
 READ: Final = 15
 WRITE: Final = 16
 GETXATTR: Final = 22
 FLUSH: Final = 25
 INIT: Final = 26
+CREATE: Final = 35
 INTERRUPT: Final = 36
 BATCH_FORGET: Final = 42
+FALLOCATE: Final = 43
 READDIRPLUS: Final = 44
+LSEEK: Final = 46
+TMPFILE: Final = 51
 
 # Notifications
 INVALIDATE_INODE: Final = 2
@@ -35,12 +38,13 @@ MAX_PAGES: Final = 1 << 22
 HANDLE_KILLPRIV_V2: Final = 1 << 28
 
 # Flags of other requests
-SET_MTIME: Final = 1 << 5
-SET_HANDLE: Final = 1 << 6
 SET_CTIME: Final = 1 << 10
 SET_KILL_SUIDGID: Final = 1 << 11
 OPEN_KILL_SUIDGID: Final = 1 << 0
 WRITE_KILL_SUIDGID: Final = 1 << 2
+FALLOCATE_KEEP_SIZE: Final = 1 << 0
+FALLOCATE_PUNCH_HOLE: Final = 1 << 1
+FALLOCATE_ZERO_RANGE: Final = 1 << 4
 
 REQUEST_HEADER: Final = Struct("=IIQQIII4x")  # length, opcode, unique, inode, uid, gid, thread
 REPLY_HEADER: Final = Struct("=IiQ")  # length, minus the errno or a notification's code, unique
@@ -58,5 +62,8 @@ READ_FLAGS_IN: Final = Struct("=32xI")  # flags of open(2)
 WRITE_IN: Final = Struct("=QQ4xI16x")  # handle, offset, flags
 GETXATTR_IN: Final = Struct("=I4x")  # size; the name follows
 WRITE_OUT: Final = Struct("=I4x")  # size
+FALLOCATE_IN: Final = Struct("=QQQI")  # handle, offset, length, flags
+LSEEK_IN: Final = Struct("=QqI")  # handle, offset, whence
+LSEEK_OUT: Final = Struct("=Q")  # offset
 INVALIDATE_INODE_OUT: Final = Struct("=Qqq")  # inode, offset of the pages to drop or -1, length
 INVALIDATE_ENTRY_OUT: Final = Struct("=QI4x")  # folder, length of the name

@@ -14,6 +14,7 @@ from contextlib import contextmanager
 import trio
 from pyfuse3 import FUSEError
 
+from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.kernel import handshake, protocol
 from storjfs.fs.kernel.calls import Call, current_call
 from storjfs.fs.kernel.descriptors import MessageReader, write_message
@@ -36,12 +37,12 @@ _STAND_IN = REQUEST_HEADER.pack(_STAND_IN_SIZE, protocol.FORGET, 0, 0, 0, 0, 0) 
 
 
 class Relay:
-    def __init__(self, device: Device, to_pyfuse3: int, direct: DirectCalls) -> None:
+    def __init__(self, device: Device, to_pyfuse3: int, filesystem: Filesystem) -> None:
         self.device = device
         self.calls: dict[trio.lowlevel.Task, Call] = {}  # by the worker that runs it
         self._socket = to_pyfuse3
         self._replies = MessageReader(to_pyfuse3, MAX_MESSAGE)
-        self._direct = direct
+        self._direct = DirectCalls(filesystem, device)
         self._interrupts = Interrupts(self.calls.values())
         self._watch = Watch(device.descriptor)
         self._in_a_row = 0
@@ -76,9 +77,10 @@ class Relay:
         self._interrupts.notice_call()
 
     def _pass_request(self, call: Call) -> bool:
-        message = _STAND_IN if call.opcode in self._direct.handlers else _for_pyfuse3(call)
+        if call.opcode in self._direct.handlers:
+            call.run_directly = self._direct.answer
         try:
-            write_message(self._socket, message)
+            write_message(self._socket, _STAND_IN if call.run_directly else _for_pyfuse3(call))
         except OSError as error:  # the machine is out of memory
             log.error("a request did not reach pyfuse3: %s", error)
             self.device.refuse(call, errno.EIO)
@@ -88,7 +90,7 @@ class Relay:
     def _pass_reply(self, call: Call) -> None:
         if call.outdates_attributes:
             self.device.invalidate_attributes(call.inode)
-        if call.opcode in self._direct.handlers:
+        if call.run_directly:
             self._send_answer(call)
         elif (reply := self._replies.read()) is None:  # pyfuse3 has logged why
             self.device.refuse(call, errno.EIO)
@@ -110,6 +112,9 @@ def _for_pyfuse3(call: Call) -> bytes:
     if call.opcode == protocol.READDIRPLUS:
         handle, offset, size = call.arguments(READ_IN)
         return _with_arguments(call, READ_IN.pack(handle, offset, min(size, MAX_LISTING)))
+    if call.opcode == protocol.TMPFILE:  # its request and reply are laid out as those of CREATE
+        size, _, *rest = REQUEST_HEADER.unpack_from(call.message)
+        return REQUEST_HEADER.pack(size, protocol.CREATE, *rest) + call.message[REQUEST_HEADER.size :]
     return call.message
 
 
@@ -119,14 +124,14 @@ def _with_arguments(call: Call, arguments: bytes) -> bytes:
 
 
 @contextmanager
-def intercepted(descriptor: int, direct: DirectCalls) -> Iterator[Relay]:
+def intercepted(descriptor: int, filesystem: Filesystem) -> Iterator[Relay]:
     """Take the device from under pyfuse3's descriptor. In the end it is put back, for libfuse to unmount."""
     ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
     with ours, theirs:
         for end in (ours, theirs):
             end.setblocking(False)
             end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2 * MAX_MESSAGE)
-        relay = Relay(Device(os.dup(descriptor)), ours.fileno(), direct)
+        relay = Relay(Device(os.dup(descriptor)), ours.fileno(), filesystem)
         os.dup2(theirs.fileno(), descriptor, inheritable=False)
         try:
             yield relay

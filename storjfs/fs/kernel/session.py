@@ -40,7 +40,7 @@ async def serve(
     except RuntimeError as error:
         raise MountError(str(error)) from error
     try:
-        with intercepted(await session_descriptor(), operations.direct) as relay:
+        with intercepted(await session_descriptor(), filesystem) as relay:
             async with trio.open_nursery() as nursery:
 
                 async def announce() -> None:
