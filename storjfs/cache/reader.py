@@ -9,7 +9,7 @@ import trio
 
 from storjfs.cache.blocks import BLOCK_SIZE, FILE_BLOCKS, BlockCache, block_count
 from storjfs.remote.base import ObjectInfo, Remote, Streamer
-from storjfs.remote.errors import RemoteError
+from storjfs.remote.errors import RemoteError, Unavailable
 
 # All in blocks.
 WHOLE_FILE = 4  # a file this short is fetched in one go
@@ -24,10 +24,11 @@ SEQUENTIAL_AFTER = 2 * BLOCK_SIZE  # a peek at a file's head, with the kernel's 
 STEADY_AFTER = 4 << 20  # whoever reads this far from the head will probably read to the end
 SEQUENTIAL_GAP = 1 << 20  # the kernel's parallel reads arrive out of order
 KEPT_SECONDS = 10
+REOPEN_SECONDS = 1  # some programs open a file anew for each range
 PARALLEL_SMALL = 24
 
 
-@dataclass(slots=True)
+@dataclass(eq=False, slots=True)
 class Stream:
     """How one open file has been read."""
 
@@ -35,6 +36,7 @@ class Stream:
     position: int = 0
     run: int = 0
     ahead: int = 0  # the block up to which fetches were started
+    name: str | None = None  # of the object that it last read
 
     def notice_read(self, offset: int, length: int) -> None:
         if abs(offset - self.position) <= min(SEQUENTIAL_GAP, 4 * length):
@@ -63,6 +65,13 @@ class _Part:
     error: RemoteError | None = None
     stored: bool = False
     expected: bool = False  # a sequential reader has yet to reach its end
+    demanded: bool = False  # by more than a guess
+
+
+@dataclass(eq=False)
+class _Fetch:
+    awaited: dict[int, _Part]  # by place in the range. A part leaves on arrival, or its memory would stay
+    scope: trio.CancelScope = field(default_factory=trio.CancelScope)
 
 
 class Reader:
@@ -74,6 +83,9 @@ class Reader:
         self._max_range = MAX_STREAMED_RANGE if self._streamer else MAX_RANGE
         self._parts: dict[tuple[str, int], _Part] = {}  # by name and block
         self._fetching = 0
+        self._fetches: dict[_Fetch, str] = {}
+        self._streams: dict[str, set[Stream]] = {}
+        self._last_closed: dict[str, Stream] = {}
         self._kept: dict[_Part, str] = {}
         self._small_limiter = trio.CapacityLimiter(PARALLEL_SMALL)
         self._large_limiter = trio.CapacityLimiter(3)
@@ -94,6 +106,31 @@ class Reader:
             parts.append(memoryview(block)[max(offset - start, 0) : offset + length - start])
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
+    def close(self, stream: Stream) -> None:
+        """Once an object has no reader left, what is being fetched ahead of it is given up."""
+        if (name := stream.name) is None:
+            return
+        stream.name = None
+        self._streams[name].remove(stream)
+        if not self._streams[name]:
+            del self._streams[name]
+            if name in self._fetches.values():
+                self._last_closed[name] = stream
+                self._nursery.start_soon(self._give_up_guesses, name, stream)
+
+    async def _give_up_guesses(self, name: str, closed: Stream) -> None:
+        await trio.sleep(REOPEN_SECONDS)
+        if self._last_closed.get(name) is not closed:
+            return
+        del self._last_closed[name]
+        if name in self._streams:
+            return
+        for fetch, owner in self._fetches.items():
+            if owner == name and not any(part.demanded for part in fetch.awaited.values()):
+                fetch.scope.cancel()
+                for part in fetch.awaited.values():
+                    self._forget(name, part)
+
     def is_cached(self, info: ObjectInfo) -> bool:
         name = self.blocks.name_of(info)
         return all(self.blocks.has(name, index) for index in range(block_count(info.size)))
@@ -106,7 +143,10 @@ class Reader:
             end = min(first + MAX_RANGE, count)
             async with limiter:
                 self._start_missing(name, info, first, end)
-                for part in {part for index in range(first, end) if (part := self._parts.get((name, index)))}:
+                parts = {part for index in range(first, end) if (part := self._parts.get((name, index)))}
+                for part in parts:
+                    part.demanded = True
+                for part in parts:
                     await part.settled.wait()
                     if part.error:
                         raise part.error
@@ -133,6 +173,7 @@ class Reader:
             self._start_missing(name, info, first, end)
             part = self._parts.get((name, index)) or self._start(name, info, index, index + 1)[0]
         if not part.arrived.is_set():
+            part.demanded = True
             await part.arrived.wait()
         if part.data is None:
             assert part.error
@@ -145,6 +186,10 @@ class Reader:
         return part.data[start : start + BLOCK_SIZE]
 
     def _read_ahead(self, name: str, info: ObjectInfo, offset: int, length: int, stream: Stream) -> None:
+        if stream.name != name:
+            self.close(stream)
+            stream.name = name
+            self._streams.setdefault(name, set()).add(stream)
         stream.notice_read(offset, length)
         room = max(self.blocks.limit // BLOCK_SIZE // 3, FILE_BLOCKS)
         if not (window := min(stream.window, room)):
@@ -179,11 +224,13 @@ class Reader:
         for part in parts:
             self._parts.update(((name, index), part) for index in range(part.first, part.end))
         self._fetching += end - first
-        self._nursery.start_soon(self._fetch, name, info, {(p.first - first) * BLOCK_SIZE: p for p in parts})
+        fetch = _Fetch({(part.first - first) * BLOCK_SIZE: part for part in parts})
+        self._fetches[fetch] = name
+        self._nursery.start_soon(self._fetch, name, info, fetch)
         return parts
 
-    async def _fetch(self, name: str, info: ObjectInfo, awaited: dict[int, _Part]) -> None:
-        """`awaited` is by place in the range. A part leaves it on arrival, or its memory would stay."""
+    async def _fetch(self, name: str, info: ObjectInfo, fetch: _Fetch) -> None:
+        awaited = fetch.awaited
 
         def deliver(place: int, data: memoryview) -> None:
             part = awaited.pop(place)
@@ -193,18 +240,23 @@ class Reader:
 
         start = awaited[0].first * BLOCK_SIZE
         length = min(awaited[max(awaited)].end * BLOCK_SIZE, info.size) - start
+        failure: RemoteError = Unavailable("the read was given up")
         try:
-            if self._streamer:
-                await self._streamer.read_in_parts(
-                    info.key, info.version, start, length, PART * BLOCK_SIZE, deliver
-                )
-            else:
-                deliver(0, memoryview(await self._remote.read(info.key, info.version, start, length)))
+            with fetch.scope:
+                if self._streamer:
+                    await self._streamer.read_in_parts(
+                        info.key, info.version, start, length, PART * BLOCK_SIZE, deliver
+                    )
+                else:
+                    deliver(0, memoryview(await self._remote.read(info.key, info.version, start, length)))
         except RemoteError as error:
-            for part in awaited.values():
-                part.error = error
-                part.arrived.set()
-                self._settle(name, part)
+            failure = error
+        finally:
+            del self._fetches[fetch]
+        for part in awaited.values():
+            part.error = failure
+            part.arrived.set()
+            self._settle(name, part)
 
     async def _store(self, name: str, info: ObjectInfo, part: _Part) -> None:
         assert part.data is not None

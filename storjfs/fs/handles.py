@@ -146,6 +146,7 @@ class Handles:
 
     async def release(self, number: int) -> None:
         handle = self._open.pop(number)
+        self._files.reader.close(handle.stream)
         try:
             with contextlib.suppress(OSError):  # the close itself tries again
                 if handle.access is not Access.READ:

@@ -1,9 +1,11 @@
 import errno
 import os
+import time
 
 import pytest
 import trio
 
+from storjfs.cache import reader
 from storjfs.cache.blocks import BLOCK_SIZE, BlockCache
 from storjfs.cache.sealing import StateKeys
 from storjfs.remote.errors import Unreadable
@@ -68,6 +70,34 @@ def test_a_range_that_fails_keeps_its_earlier_parts_and_is_tried_again(new_fs, r
     assert failure.value.errno == errno.EIO
     remote.sound = None
     assert read_blocks(fs, handle, 12 * MIB, len(data)) == data[12 * MIB :]
+
+
+@pytest.mark.parametrize("remote", [StreamingRemote], indirect=True)
+def test_n9_read_ahead_is_given_up_when_the_last_reader_has_closed(new_fs, remote, monkeypatch):
+    async def read_only_the_head(key, version, offset, length, part_size, deliver):
+        if offset + length <= 3 * MIB:
+            return await real_read(key, version, offset, length, part_size, deliver)
+        hanging.append(offset)
+        try:
+            await real_read(key, version, offset, part_size, part_size, deliver)
+            await trio.sleep_forever()
+        finally:
+            hanging.remove(offset)
+
+    monkeypatch.setattr(reader, "REOPEN_SECONDS", 0)
+    hanging, real_read, remote.read_in_parts = [], remote.read_in_parts, read_only_the_head
+    remote.store(b"f", data := noise(16 * MIB))
+    fs = new_fs()
+    first, second = fs.open("f", os.O_RDONLY), fs.open("f", os.O_RDONLY)
+    for handle in (first, second):
+        assert read_blocks(fs, handle, 0, 4 * BLOCK_SIZE) == data[: 4 * BLOCK_SIZE]
+    fs.close(first)
+    time.sleep(0.1)
+    assert hanging
+    fs.close(second)
+    eventually(lambda: not hanging)
+    remote.read_in_parts = real_read
+    assert fs.read("f") == data
 
 
 def test_scattered_reading_fetches_one_block_each(new_fs, remote):
