@@ -65,6 +65,10 @@ class Shaper:
         shape = f"rate {megabits}mbit burst 16k" if megabits else "rate 20gbit burst 10m"
         _run(f"tc qdisc replace dev {_DEVICE} root handle 1: tbf {shape} latency {queue_ms}ms")
 
+    def cut(self) -> None:
+        """Drop every packet, until the next `limit`."""
+        _run(f"tc qdisc replace dev {_DEVICE} root handle 2: pfifo limit 0")
+
     def carried(self) -> Carried:
         rules = json.loads(_run("tc -s -j filter show dev lo ingress prio 2"))
         [action] = [action for rule in rules for action in rule.get("options", {}).get("actions", [])]

@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -76,11 +77,12 @@ class Trial:
         self.client, self.witness, self.shaper, self.source, self.rate = client, witness, shaper, source, rate
         self.needed = sum(needed_bytes(path.stat().st_size) for path in source.iterdir())
         self.least_seconds = self.needed * 8 / (rate * 1e6)
+        self.may_drain = threading.Event()
         self.row: Row = {"ls": 0, "read": 0, "errors": 0}
         self.probes = [make_files(client.home / f"probes/probe{n}", 5, SMALL_SIZE) for n in range(3)]
 
-    def run(self, disturb: Callable[["Trial", Future[None]], None]) -> Row:
-        client = self.client
+    def run(self, disturb: Callable[["Trial", Future[None]], None], pause: float) -> Row:
+        client, self.pause = self.client, pause
         self.witness.tool("copy", client.home / "probes", f":storj:{client.bucket}")
         client.many_files = len(os.listdir(self.source)) > 1
         client.mount()
@@ -89,10 +91,14 @@ class Trial:
         with ThreadPoolExecutor(1) as pool:
             upload = pool.submit(self._upload)
             try:
+                if disturb is not stop:  # `sync` gives up on a daemon that does not answer
+                    self.may_drain.set()
                 disturb(self, upload)
+                self.may_drain.set()
                 self.watch(upload, float("inf"))
             except BaseException:
                 client.unmount()  # or the upload would run to its end
+                self.may_drain.set()
                 raise
         after = self.shaper.carried()
         self.shaper.limit(None)
@@ -108,6 +114,7 @@ class Trial:
     def _upload(self) -> None:
         try:
             run("cp", "-r", self.source, self.client.path / "sent")
+            self.may_drain.wait()
             self.client.await_upload()
             self.client.drain()
         finally:
@@ -145,19 +152,19 @@ def browse(trial: Trial, upload: Future[None]) -> None:
             trial.timed("read", "cmp", trial.client.path / folder.name / "file2", folder / "file2")
 
 
-def drop(seconds: float, trial: Trial, upload: Future[None]) -> None:
+def drop(trial: Trial, upload: Future[None]) -> None:
     trial.watch(upload, trial.least_seconds / 3)
     trial.shaper.limit(2)
-    trial.watch(upload, trial.least_seconds / 3 + seconds)
+    trial.watch(upload, trial.least_seconds / 3 + trial.pause)
     trial.shaper.limit(trial.rate)
 
 
-def stop(seconds: float, trial: Trial, upload: Future[None]) -> None:
+def stop(trial: Trial, upload: Future[None]) -> None:
     trial.watch(upload, trial.least_seconds / 3)
     assert trial.client.process
     trial.client.process.send_signal(signal.SIGSTOP)
     try:
-        time.sleep(seconds)
+        time.sleep(trial.pause)
     finally:
         trial.client.process.send_signal(signal.SIGCONT)
 
@@ -185,10 +192,6 @@ def show(rate: float, work: str, name: str, row: Row) -> None:
 
 def trials(options: argparse.Namespace, grant: str, folder: Path) -> Iterator[tuple[float, str, str, Row]]:
     shaper = Shaper(options.tcp)
-    disturbances = {
-        "drop": lambda *args: drop(options.pause, *args),
-        "stop": lambda *args: stop(options.pause, *args),
-    }
     for rate in options.rates:
         for work in options.work.split(","):
             large_size = (options.mib or min(192, int(12 * rate))) << 20
@@ -196,7 +199,12 @@ def trials(options: argparse.Namespace, grant: str, folder: Path) -> Iterator[tu
             source = make_files(folder / f"{work}-{rate}", count, size)
             for name in options.clients.split(","):
                 with new_trial(name, grant, shaper, source, rate) as trial:
-                    yield rate, work, name, trial.run(disturbances.get(work, browse))
+                    yield (
+                        rate,
+                        work,
+                        name,
+                        trial.run({"drop": drop, "stop": stop}.get(work, browse), options.pause),
+                    )
 
 
 def main() -> None:

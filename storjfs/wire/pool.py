@@ -12,7 +12,7 @@ from storjfs.wire.address import Address, UnixPath
 from storjfs.wire.clocks import wall_seconds
 from storjfs.wire.drpc import TLS_PREFIX, Connection, Stream
 from storjfs.wire.errors import DialError, RpcError, TransportError, WrongPeer
-from storjfs.wire.flow import Flow
+from storjfs.wire.flow import NO_FLOW, Flow
 from storjfs.wire.frames import Buffer, Kind
 from storjfs.wire.watch import Watch
 
@@ -38,7 +38,7 @@ class ClientStream(Stream):
         self._sent = self._received = 0
         self._answered = False
         self._tls = connection.transport if isinstance(connection.transport, tls.TlsTransport) else None
-        self._before = self._tls.flow() if self._tls else Flow()
+        self._before = self._tls.flow() if self._tls else NO_FLOW
         self.reused = connection.latest_stream > 1
         self.generation = connection.generation
 
@@ -56,8 +56,7 @@ class ClientStream(Stream):
         """Since the stream began. Over TCP this is what crossed the network, not what waits in a buffer."""
         if self._tls is None:
             return Flow(self._sent, self._received)
-        now, before = self._tls.flow(), self._before
-        return Flow(max(now[0] - before[0], 0), max(now[1] - before[1], 0), now[2] - before[2], *now[3:])
+        return self._tls.flow(self._before)
 
     def bytes_moved(self) -> int:
         flow = self.flow()
@@ -152,12 +151,17 @@ class Pool:
     def has_idle(self, address: Address) -> bool:
         return address in self._idle_by_peer
 
-    def doubt(self, stream: ClientStream) -> None:
-        """Its connection seems dead. Whatever killed it has probably killed the others, so use none again."""
-        if stream.generation == self._generation:
-            self._generation += 1
-            while self._idle:
-                self._close_longest_idle()
+    def doubt(self, stream: ClientStream) -> bool:
+        """Its connection seems dead. Whatever killed it has probably killed the others, so use none again.
+
+        False if that was known.
+        """
+        if stream.generation != self._generation:
+            return False
+        self._generation += 1
+        while self._idle:
+            self._close_longest_idle()
+        return True
 
     def close_expired(self) -> None:
         while self._idle and next(iter(self._idle.values()))[1] < wall_seconds() - IDLE_SECONDS:
@@ -219,6 +223,8 @@ class Pool:
         while address in self._idle_by_peer:
             connection = self._idle_by_peer[address][-1]
             self._forget(connection)
+            if connection.transport.is_quiet():
+                return connection
             with contextlib.suppress(RpcError):
                 connection.poll()
                 # The end of the connection may lie behind an old stream's last packets.

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import select
 import socket
 from collections.abc import Iterator, Sequence
 from typing import Protocol
@@ -14,6 +15,7 @@ from storjfs.wire.errors import DialError, TransportError
 from storjfs.wire.frames import Buffer
 
 RECEIVE_SIZE = 512 * 1024
+_UNSENT_SIZE = 16 * 1024  # as trio sets it on its own connections
 _UNIX_BUFFER_SIZE = 4 * 1024 * 1024  # the kernel lowers it to what it allows
 
 
@@ -31,6 +33,9 @@ class Transport(Protocol):
         """What has arrived, up to about RECEIVE_SIZE bytes."""
 
     async def wait_readable(self) -> None: ...
+
+    def is_quiet(self) -> bool:
+        """Whether the socket holds neither bytes nor its end. Far cheaper than trying to receive."""
 
     def close(self) -> None: ...
 
@@ -70,6 +75,9 @@ class PlainTransport:
     async def wait_readable(self) -> None:
         await wait_readable(self._socket)
 
+    def is_quiet(self) -> bool:
+        return is_quiet(self._socket)
+
     def close(self) -> None:
         close(self._socket)
 
@@ -90,6 +98,14 @@ async def wait_writable(sock: socket.socket) -> None:
         await trio.lowlevel.wait_writable(_descriptor(sock))
     except trio.ClosedResourceError:
         raise TransportError("the connection is closed") from None
+
+
+def is_quiet(sock: socket.socket) -> bool:
+    if sock.fileno() < 0:
+        return False
+    poll = select.poll()
+    poll.register(sock, select.POLLIN)
+    return not poll.poll(0)
 
 
 def _descriptor(sock: socket.socket) -> int:
@@ -127,6 +143,8 @@ def short_path(endpoint: UnixPath) -> Iterator[str]:
 
 async def connect(endpoint: Endpoint) -> socket.socket:
     try:
+        if isinstance(endpoint, HostPort) and (family := _numeric_family(endpoint.host)):
+            return await _connect_directly(family, endpoint)
         if isinstance(endpoint, HostPort):
             stream = await trio.open_tcp_stream(endpoint.host, endpoint.port)
         else:
@@ -135,6 +153,32 @@ async def connect(endpoint: Endpoint) -> socket.socket:
         return prepare(socket.socket(fileno=stream.socket.detach()))
     except (OSError, UnicodeError) as error:
         raise DialError(f"cannot connect to {endpoint}: {_reason(error)}") from None
+
+
+def _numeric_family(host: str) -> socket.AddressFamily | None:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        socket.inet_pton(family, host)
+    except OSError:
+        return None
+    return family
+
+
+async def _connect_directly(family: socket.AddressFamily, endpoint: HostPort) -> socket.socket:
+    """Nodes have numeric addresses, and trio's race among those of a name costs a fifth of a dial."""
+    await trio.lowlevel.checkpoint_if_cancelled()
+    sock = socket.socket(family)
+    try:
+        prepare(sock).setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_SIZE)
+        with contextlib.suppress(BlockingIOError):
+            sock.connect((endpoint.host, endpoint.port))
+        await trio.lowlevel.wait_writable(sock)
+        if number := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            raise OSError(number, os.strerror(number))
+    except BaseException:
+        close(sock)
+        raise
+    return sock
 
 
 def _reason(error: BaseException) -> str:

@@ -17,7 +17,7 @@ from storjfs.crypto.errors import VerificationError
 from storjfs.crypto.identity import Identity, PeerIdentity
 from storjfs.wire import sockets
 from storjfs.wire.errors import TransportError, WrongPeer
-from storjfs.wire.flow import Flow, demand_signs_of_life, read_flow
+from storjfs.wire.flow import NO_FLOW, Flow, demand_signs_of_life, read_flow
 from storjfs.wire.frames import Buffer
 from storjfs.wire.records import RECORD_SIZE, read_records
 
@@ -114,8 +114,11 @@ class TlsTransport:
     async def wait_readable(self) -> None:
         await sockets.wait_readable(self._socket)
 
-    def flow(self) -> Flow:
-        return read_flow(self._socket)
+    def is_quiet(self) -> bool:
+        return sockets.is_quiet(self._socket)
+
+    def flow(self, since: Flow = NO_FLOW) -> Flow:
+        return read_flow(self._socket, since)
 
     def demand_signs_of_life(self, seconds: float) -> None:
         demand_signs_of_life(self._socket, seconds)

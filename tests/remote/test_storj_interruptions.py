@@ -186,16 +186,16 @@ async def test_n9_a_read_that_is_given_up_is_billed_for_little_more_than_arrived
 
     async with open_remote(segment_size=8 << 20, timeout=3600) as remote:
         info, before = await put(remote, b"f", content(8_000_000)), network.counters()
-        network.stall_nodes(range(network.nodes), after_bytes=150_000)
+        network.stall_nodes(range(network.nodes), after_bytes=300_000)
         monkeypatch.setattr(pool.ClientStream, "send", send)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(read_all, remote, info)
-            while remote.traffic.bytes_fetched < 300_000:
+            while remote.traffic.bytes_fetched < 600_000:
                 await trio.sleep(0.01)
             nursery.cancel_scope.cancel()
         monkeypatch.undo()
     arrived = (network.counters() - before).piece_bytes_out
-    assert arrived <= sum(ordered.values()) < 4 * arrived < info.size / 4
+    assert arrived <= sum(ordered.values()) < 4 * arrived < info.size / 2
 
 
 async def test_a_call_that_is_always_throttled_is_tried_ever_more_rarely(open_remote, network):

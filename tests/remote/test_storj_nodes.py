@@ -9,7 +9,7 @@ import trio
 from storjfs.crypto.erasure import find_corrupt
 from storjfs.crypto.grant import Grant
 from storjfs.remote.errors import Unavailable, Unreadable
-from storjfs.remote.storj import race, segment_decode
+from storjfs.remote.storj import referee, segment_decode
 from storjfs.remote.storj.segment_upload import shortfall
 from storjfs.wire.pb import metainfo_pb2 as pb
 from tests.remote.contract import content, gather, listing, put, read_all, upload
@@ -152,7 +152,7 @@ async def test_a_write_gets_past_forged_receipts(remote, network, store, size):
 
 
 async def test_only_the_pieces_needed_are_moved_while_no_node_lags(remote, monkeypatch):
-    monkeypatch.setattr(race, "_JITTER_SECONDS", 60)  # so that a busy machine does not look like lag
+    monkeypatch.setattr(referee, "_JITTER_SECONDS", 60)  # so that a busy machine does not look like lag
     assert await read_all(remote, await put(remote, b"f", DATA)) == DATA
     assert remote.traffic.bytes_sent == 80 * PIECE_SIZE
     assert remote.traffic.bytes_fetched == 29 * (PIECE_SIZE - 256)  # the last stripe is padding

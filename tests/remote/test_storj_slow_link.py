@@ -75,18 +75,18 @@ async def test_n1_nothing_fails_little_is_wasted_and_listings_are_answered(
     assert await read_all(remote, infos[-1]) == content(size, count - 1)
 
 
-async def test_the_link_slows_down_in_mid_upload_and_recovers(remote, network, shaper):
-    async def slow_down():
-        while remote.traffic.bytes_sent < 4_000_000:
+async def test_an_outage_longer_than_the_timeout_does_not_lose_finished_pieces(open_remote, network, shaper):
+    async def cut_off():
+        while remote.traffic.bytes_sent < 70 * 34_816:
             await trio.sleep(0.05)
-        shaper.limit(1)
-        await trio.sleep(TIMEOUT + 1)
-        shaper.limit(50)
+        shaper.cut()
+        await trio.sleep(4)
+        shaper.limit(None)
         recovered.set()
 
-    shaper.limit(50)
-    recovered, before, data = trio.Event(), network.counters(), content(8_000_000)
-    info = await beside(put(remote, b"f", data), slow_down)
-    assert recovered.is_set() and remote.traffic.online
-    assert (network.counters() - before).piece_bytes_in < 1.25 * len(data) * 80 / 29
-    assert await read_all(remote, info) == data
+    recovered, before = trio.Event(), network.counters()
+    async with open_remote(timeout=3) as remote:
+        shaper.limit(2)
+        info = await beside(put(remote, b"f", content(1_000_000)), cut_off)
+    assert recovered.is_set() and info.size == 1_000_000
+    assert (network.counters() - before).piece_bytes_in < 100 * 34_816

@@ -37,19 +37,19 @@ async def open_links(address: Address, api_key: Macaroon, options: Options) -> A
     satellite_sockets = min(_SATELLITE_SOCKETS, options.sockets // 4)
     node_sockets = (options.sockets - satellite_sockets) // 2
     channel = open_channel(address, identity, satellite_sockets)
-    memory, home = Memory(options.memory), trio.lowlevel.current_trio_token()
+    memory, traffic, home = Memory(options.memory), Traffic(), trio.lowlevel.current_trio_token()
 
     def report_uplink(rate: float) -> None:
         home.run_sync_soon(memory.fit_uploads, rate)
 
-    uploads = Nodes("storj-uploads", address, identity, node_sockets, options, report_uplink)
-    downloads = Nodes("storj-downloads", address, identity, node_sockets, options)
+    uploads = Nodes("storj-uploads", address, identity, node_sockets, options, traffic, report_uplink)
+    downloads = Nodes("storj-downloads", address, identity, node_sockets, options, traffic)
     memory.fit_uploads(math.inf if uploads.uplink.window.is_wide else 0)
     failure: BaseException | None = None
     try:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_release_idle_buffers, memory)
-            satellite = Satellite(channel, api_key.serialize(), options.timeout, Traffic(), nursery)
+            satellite = Satellite(channel, api_key.serialize(), options.timeout, traffic, nursery)
             try:
                 yield Links(address, satellite, uploads, downloads, memory, nursery)
             except trio.Cancelled:

@@ -15,10 +15,11 @@ from cachetools import LRUCache
 from trio.lowlevel import TrioToken
 
 from storjfs.crypto.identity import Identity
+from storjfs.remote.base import Traffic
 from storjfs.remote.storj.budget import Bandwidth, Budget
+from storjfs.remote.storj.downlink import Downlink
 from storjfs.remote.storj.options import Options
 from storjfs.remote.storj.uplink import Uplink
-from storjfs.remote.storj.window import Meter
 from storjfs.wire.address import Address, UnixPath
 from storjfs.wire.clocks import AwakeClock
 from storjfs.wire.pool import Pool
@@ -73,9 +74,11 @@ class Nodes:
         identity: Identity,
         sockets: int,
         options: Options,
+        traffic: Traffic,
         report_uplink: Callable[[float], None] = lambda _: None,
     ) -> None:
         self.satellite = satellite
+        self.traffic = traffic
         self.timeout = options.timeout
         self.bandwidth = Bandwidth(options.bwlimit)
         self.pool = Pool(identity, sockets)
@@ -84,8 +87,7 @@ class Nodes:
         self.uplink = Uplink(
             isinstance(satellite.endpoint, UnixPath), report_uplink
         )  # downloads take no lanes
-        self.arrivals = Meter()
-        self.fetching = 0  # streams
+        self.downlink = Downlink(self.streams.total)
         self.receipts_doubted = False  # the satellite has refused some
         self.last_progress = -math.inf
         self.last_reuse = -math.inf  # when a connection that had lain idle last proved to be alive

@@ -1,6 +1,7 @@
 """Fetches a range of one segment from nodes, and has it decoded as it arrives."""
 
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 
 import trio
@@ -11,10 +12,11 @@ from storjfs.crypto.errors import FormatError
 from storjfs.crypto.signing import PieceKey
 from storjfs.remote.base import Traffic
 from storjfs.remote.errors import RemoteError, Unavailable, Unreadable
+from storjfs.remote.storj.attempt import LARGE_PIECE, Attempt, Offer
 from storjfs.remote.storj.budget import Memory, Rows
 from storjfs.remote.storj.destination import Destination
 from storjfs.remote.storj.nodes import Nodes
-from storjfs.remote.storj.race import LARGE_PIECE, Attempt, Offer, Race
+from storjfs.remote.storj.race import Race
 from storjfs.remote.storj.refusals import is_transient, quoted
 from storjfs.remote.storj.segment_decode import SegmentDecoder
 from storjfs.wire.channel import PIECESTORE
@@ -25,8 +27,6 @@ from storjfs.wire.pb import metainfo_pb2 as pb
 from storjfs.wire.pb.piecestore_pb2 import PieceDownloadRequest
 
 _CHUNK_SIZE = 256 * 1024
-_ORDER_STEP = 64 * 1024  # a node is paid for all that is ordered, even if we drop it
-_MOST_AHEAD = 16 << 20
 _MAX_EMPTY_MESSAGES = 16
 _REFILLS = 2
 
@@ -40,6 +40,8 @@ class _Arriving:
 
 class SegmentDownload:
     """Fills `out` with the plaintext from `offset` on. `ask_again(n)` gets new limits, for n nodes."""
+
+    is_upload = False
 
     def __init__(
         self,
@@ -113,6 +115,9 @@ class SegmentDownload:
         for number in corrupt:
             race.disqualify(number)
 
+    def admission(self, streams: int) -> AbstractAsyncContextManager[None]:
+        return self._nodes.downlink.admit(streams, self.piece_size)
+
     def is_worth_dialling(self, number: int) -> bool:
         return self.piece_size >= LARGE_PIECE and number < self._scheme.required  # these need no decoding
 
@@ -125,28 +130,24 @@ class SegmentDownload:
 
     def count_progress(self, attempt: Attempt, flow: Flow) -> None:
         self._traffic.bytes_fetched += attempt.count_up_to(min(flow.received, self.piece_size))
+        if flow.out_of_order > attempt.out_of_order:
+            attempt.out_of_order = flow.out_of_order
+            self._nodes.downlink.lost_packet_of(attempt.address.node_id)
 
     async def transfer(self, attempt: Attempt) -> Bytes:
         piece = _Arriving(attempt.number, self._rows.take())
         self._arriving.append(piece)
-        self._nodes.fetching += 1
         try:
-            await self._fetch(attempt, piece)
+            with self._nodes.downlink.stream():
+                await self._fetch(attempt, piece)
         except BaseException:
             self._arriving.remove(piece)
             self._rows.give_back(piece.row)
             raise
-        finally:
-            self._nodes.fetching -= 1
         return piece.row
 
-    def _ahead(self) -> int:
-        """How much of a piece may be ordered and not yet here: its share of what the last second brought.
-
-        In whole steps, so that the pieces of a segment share the signatures of their orders.
-        """
-        share = self._nodes.arrivals.rate(trio.current_time()) / self._nodes.fetching
-        return self._nodes.bandwidth.step(min(int(share / _ORDER_STEP + 1) * _ORDER_STEP, _MOST_AHEAD))
+    def _step(self) -> int:
+        return self._nodes.bandwidth.step(self._nodes.downlink.order_step())
 
     async def _fetch(self, attempt: Attempt, piece: _Arriving) -> None:
         start = self._decoder.piece_start
@@ -156,7 +157,7 @@ class SegmentDownload:
         async with self._nodes.pool.stream(attempt.address, PIECESTORE + "Download") as stream:
             attempt.connected(stream)
             while piece.received < self.piece_size:
-                if ordered < self.piece_size and ordered - piece.received <= (step := self._ahead()) // 2:
+                if ordered < self.piece_size and ordered - piece.received <= (step := self._step()) // 2:
                     amount = min(step, self.piece_size - ordered)
                     await attempt.pause(self._nodes.bandwidth.delay(amount))
                     ordered += amount
@@ -175,7 +176,7 @@ class SegmentDownload:
                 piece.row.data[piece.received : piece.received + size] = chunk.data
                 piece.received += size
                 self._traffic.bytes_fetched += attempt.count_up_to(piece.received)
-                self._nodes.arrivals.add(size, trio.current_time())
+                self._nodes.downlink.arrived(size)
                 self._decode_arrived()
 
 

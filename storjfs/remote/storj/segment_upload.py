@@ -17,9 +17,10 @@ from storjfs.crypto.identity import PeerIdentity
 from storjfs.crypto.signing import PieceKey
 from storjfs.remote.base import Source
 from storjfs.remote.errors import Unavailable
+from storjfs.remote.storj.attempt import LARGE_PIECE, Attempt, Offer
 from storjfs.remote.storj.budget import Rows
 from storjfs.remote.storj.nodes import Nodes
-from storjfs.remote.storj.race import LARGE_PIECE, Attempt, Offer, Race
+from storjfs.remote.storj.race import Race
 from storjfs.remote.storj.refusals import quoted
 from storjfs.remote.storj.satellite import Satellite
 from storjfs.remote.storj.uplink import Lane
@@ -49,6 +50,8 @@ def buffer_size(encrypted_size: int) -> int:
 
 class SegmentUpload:
     """Holds the data pieces whole. Parity is computed a chunk at a time, just before it is sent."""
+
+    is_upload = True
 
     def __init__(self, satellite: Satellite, nodes: Nodes, begun: pb.BeginSegmentResponse) -> None:
         self._satellite = satellite
@@ -134,6 +137,9 @@ class SegmentUpload:
         threshold = max(self._begun.redundancy_scheme.success_threshold, self._scheme.required)
         return max(threshold - len(stored), shortfall(self._begun.cohort_requirements, stored))
 
+    def admission(self, streams: int) -> contextlib.AbstractAsyncContextManager[None]:
+        return contextlib.nullcontext()  # each stream waits for its lane instead
+
     def is_worth_dialling(self, number: int) -> bool:
         return self.piece_size >= LARGE_PIECE
 
@@ -200,7 +206,9 @@ class SegmentUpload:
 
     async def _await_turn(self, attempt: Attempt, lane: Lane, most: int) -> int:
         await lane.await_delivery()
-        return await attempt.queue_for(lane.await_room(most))
+        if not lane.ask(most):
+            await attempt.queue_for(lane.await_room())
+        return lane.size
 
     def _wary(self) -> bool:
         """The satellite checks every signature again, and a small segment is cheap to repeat."""

@@ -64,17 +64,20 @@ class Lane:
         while self.state is _State.SENT and not self._uplink.window.is_wide:
             await self._change()
 
-    async def await_room(self, most: int) -> int:
-        """The size of the next slice."""
+    def ask(self, most: int) -> bool:
+        """Whether there is room at once. Once there is, `size` is that of the next slice."""
         self._uplink.ask(self, most)
+        return self.state is _State.GRANTED
+
+    async def await_room(self) -> None:
         while self.state is _State.WAITING:
             await self._change()
-        return self.size
 
     def sending(self, stream: ClientStream) -> None:
         self.stream, self.state, self.queued = stream, _State.SENT, 0
         self.sent_at = self.moved_at = trio.current_time()
-        self._uplink.hold(self)  # again, if connecting took long
+        if not self.held:  # connecting took long
+            self._uplink.hold(self)
 
     def become(self, state: _State) -> None:
         self.state = state
@@ -130,17 +133,20 @@ class Uplink:
             self._grant(lane, most)
             self.window.meter.add(most, lane.granted_at)
             return
+        if most <= _SLICES[0] and not self._waiting and self._held + most <= self.window.size:
+            self._grant(lane, most)
+            return
         is_new = lane.stream is None
         heapq.heappush(self._waiting, (is_new, lane.age if is_new else 0, next(self._numbers), lane))
         self._grant_what_fits()
 
     def hold(self, lane: Lane) -> None:
-        self._release(lane)
         lane.held = lane.size + lane.extra
         self._held += lane.held
 
     def leave(self, lane: Lane, delivered: bool) -> None:
-        if delivered and lane.state is _State.SENT and not self.window.is_wide:
+        tells_something = lane.queued > 0 or self._full_at >= lane.granted_at
+        if delivered and tells_something and lane.state is _State.SENT and not self.window.is_wide:
             self._note_delivery(lane, 0, trio.current_time())
         self._release(lane)
         self.lanes.remove(lane)
@@ -164,11 +170,13 @@ class Uplink:
                 await trio.sleep(_WIDE_LOOK_SECONDS)
                 self._look_for_flood()
                 continue
-            is_awaited = self._waiting or any(lane.changed is not None for lane in self._active)
+            is_awaited = self._is_awaited()
             with trio.move_on_after(_BUSY_LOOK_SECONDS if is_awaited else _CALM_LOOK_SECONDS) as self._nap:
                 await trio.sleep_forever()
             now = trio.current_time()
-            for lane in list(self._active):
+            # While no stream waits, a few show well enough whether a queue is building.
+            is_urgent = is_awaited or self._is_awaited() or self.window.queue_seen_at > now - 1
+            for lane in list(itertools.islice(self._active, None if is_urgent else 2 * _STREAMS[-1])):
                 self._look_at(lane, now)
             await trio.lowlevel.checkpoint()  # the streams that may go on ask before new ones are let in
             self._grant_what_fits()
@@ -180,6 +188,9 @@ class Uplink:
                 self._reported_at = now
                 self._report(self.window.meter.rate(now))
                 self._hurry_old_lanes()
+
+    def _is_awaited(self) -> bool:
+        return bool(self._waiting) or any(lane.changed is not None for lane in self._active)
 
     def _hurry_old_lanes(self) -> None:
         """They take turns with the open ones from now on, and so connect while their limits are good."""
