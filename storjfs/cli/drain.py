@@ -11,21 +11,45 @@ from storjfs.messages.failure import Failure
 from storjfs.messages.wording import counted
 
 MAX_REASONS_SHOWN = 20
+RETRY_ADVICE = "run `storjfs sync` once the cause is gone, or save the files with `storjfs rescue`"
 
 
-def drain_or_fail(daemon: Daemon, *, open_files: bool = False) -> None:
-    outcome = drain(daemon, open_files=open_files)
-    if outcome["unsent"]:
-        show_reasons(outcome["reasons"])
-        raise Failure(
-            f"{counted(outcome['unsent'], 'change')} still pending, safe in the state folder; "
-            "run `storjfs sync` once the cause is gone, or save the files with `storjfs rescue`"
-        )
+def drain_or_fail(daemon: Daemon) -> None:
+    """What is left only for rescue is no obstacle: it will never change the bucket."""
+    outcome = drain(daemon)
+    if pending_in(outcome):
+        raise not_drained(outcome, RETRY_ADVICE, "not in the bucket: ")
 
 
 def drain_or_warn(daemon: Daemon) -> None:
-    if unsent := drain(daemon)["unsent"]:
-        note(f"Warning: the bucket lacks {counted(unsent, 'pending change')}; `storjfs status` says why.")
+    if pending := pending_in(drain(daemon)):
+        note(f"Warning: the bucket lacks {counted(pending, 'pending change')}; `storjfs status` says why.")
+
+
+def pending_in(outcome: Message) -> int:
+    return int(outcome["unsent"] - outcome.get("needs_rescue", 0))  # an older daemon does not count them
+
+
+def not_drained(outcome: Message, advice: str, opening: str = "") -> Failure:
+    """Shows the reasons first. `advice` is for the changes that can still be sent."""
+    for reason in outcome["reasons"][:MAX_REASONS_SHOWN]:
+        note(f"Not sent: {reason['path'] or '.'}: {reason['message']}")
+    parts = []
+    if stranded := outcome.get("needs_rescue"):
+        parts.append(
+            f"{counted(stranded, 'file')} that no mount can send; "
+            "save what is left with `storjfs rescue DIR DEST`"
+        )
+    if pending := pending_in(outcome):
+        parts.append(f"{counted(pending, 'change')} pending, safe in the state folder; {advice}")
+    return Failure(opening + "; and ".join(parts))
+
+
+def drained(outcome: Message) -> str:
+    if set_aside := outcome.get("set_aside"):
+        files = counted(set_aside, "unfinished or damaged file")
+        return f"Every finished change is in the bucket; `storjfs rescue` still holds {files}."
+    return "Everything is in the bucket."
 
 
 def drain(daemon: Daemon, *, open_files: bool = False) -> Message:
@@ -50,8 +74,3 @@ def _collect_dirty_pages(path: bytes) -> None:
         with suppress(OSError):  # gone meanwhile, or failing in a way that the drain reports
             os.close(os.open(path, access | os.O_NOFOLLOW | os.O_NONBLOCK))
             return
-
-
-def show_reasons(reasons: list[Message]) -> None:
-    for reason in reasons[:MAX_REASONS_SHOWN]:
-        note(f"Not sent: {reason['path'] or '.'}: {reason['message']}")

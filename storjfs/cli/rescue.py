@@ -113,5 +113,10 @@ def _rescue_unmounted(
 
 
 def _outcome(file: Message) -> str:
-    gap = f"; {size(file['missing'])} is missing, and reads as zeros" if file["missing"] else ""
-    return f"Saved {file['path']} ({file['reason']}{gap})"
+    if file["path"] is None:
+        return f"Not saved: {file['reason']}"
+    if file["complete"]:
+        return f"Saved {file['path']} ({file['reason']})"
+    gap = f"{size(file['missing'])} read as zeros" if file["missing"] else "some writes are missing"
+    retry = "; a retry when online may fetch more" * file["retry_helps"]
+    return f"Saved in part {file['path']} ({file['reason']}; {gap}{retry})"

@@ -109,7 +109,7 @@ def _rows(report: Message) -> Iterator[tuple[str, str, str | None]]:
 
 def _pending(report: Message) -> str:
     if not report["pending_files"]:
-        return "nothing: everything is in the bucket"
+        return "nothing, but see Rescue" if report["rescuable"] else "nothing: everything is in the bucket"
     text = f"{counted(report['pending_files'], 'change')}, {size(report['pending_bytes'])}"
     return (
         text if report["seconds_left"] is None else f"{text}, about {duration(report['seconds_left'])} left"

@@ -3,7 +3,7 @@
 import click
 
 from storjfs.cli.display import say
-from storjfs.cli.drain import drain_or_fail
+from storjfs.cli.drain import RETRY_ADVICE, drain, drained, not_drained
 from storjfs.cli.options import ANY_PATH
 from storjfs.daemon.control.client import connect
 
@@ -14,5 +14,7 @@ def sync(path: str) -> None:
     """Wait until every change is in the bucket."""
     daemon, _ = connect(path, or_draining=True)
     with daemon:
-        drain_or_fail(daemon, open_files=True)
-    say("Everything is in the bucket.")
+        outcome = drain(daemon, open_files=True)
+    if outcome["unsent"]:
+        raise not_drained(outcome, RETRY_ADVICE, "not in the bucket: ")
+    say(drained(outcome))

@@ -9,13 +9,12 @@ import click
 
 from storjfs.cli import progress
 from storjfs.cli.display import say
-from storjfs.cli.drain import drain, paths_being_written, show_reasons
+from storjfs.cli.drain import drain, drained, not_drained, paths_being_written
 from storjfs.cli.options import ANY_PATH
 from storjfs.daemon import mount_table
 from storjfs.daemon.control.client import connect, daemon_of
 from storjfs.daemon.dirty_pages import hand_over
 from storjfs.messages.failure import Failure
-from storjfs.messages.wording import counted
 
 EXIT_SECONDS = 60
 
@@ -25,7 +24,8 @@ EXIT_SECONDS = 60
 def unmount(path: str) -> None:
     """Send every change, then unmount.
 
-    What cannot be sent now stays in the state folder for the next mount, and the exit status is 1.
+    What cannot be sent now stays in the state folder for the next mount or `storjfs rescue`,
+    and the exit status is 1.
     """
     absolute, mount = mount_table.locate(path)
     os.chdir("/")  # or this very process could keep the mount busy
@@ -43,12 +43,10 @@ def unmount(path: str) -> None:
         with progress.showing("Sending") as report:
             last = daemon.call("stop", drain=first["online"] or not first["unsent"], on_progress=report)
     if last["unsent"]:
-        show_reasons(last["reasons"] or first["reasons"])
-        raise Failure(
-            f"unmounted with {counted(last['unsent'], 'change')} pending, safe in the state folder; "
-            "the next mount sends what it can"
-        )
-    say(f"Unmounted {daemon.mountpoint}. Everything is in the bucket.")
+        last["reasons"] = last["reasons"] or first["reasons"]
+        advice = "the next mount sends what it can, or save the files with `storjfs rescue`"
+        raise not_drained(last, advice, "unmounted with ")
+    say(f"Unmounted {daemon.mountpoint}. {drained(last)}")
 
 
 def _clear_if_dead(mount: mount_table.MountEntry) -> bool:

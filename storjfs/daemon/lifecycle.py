@@ -201,9 +201,14 @@ def _warnings(session: Session, problem: RemoteError | None) -> Iterator[str]:
     if status.pending_files:
         fate = "waiting for a mount that is not read-only" if session.plan.read_only else "being sent now"
         yield f"Warning: an earlier mount left {counted(status.pending_files, 'change')} pending, {fate}."
-    if status.rescuable:
-        left = counted(len(status.rescuable), "unfinished file")
-        yield f"Warning: a crash left {left}; see `storjfs rescue`."
+    damaged = sum(notice.needs_rescue for notice in status.rescuable)
+    if damaged:
+        yield (
+            f"Warning: {counted(damaged, 'saved file')} cannot be sent, for damage in the state folder or a "
+            "conflict; `storjfs rescue` names each and saves what is left."
+        )
+    if set_aside := len(status.rescuable) - damaged:
+        yield f"Warning: {counted(set_aside, 'unfinished or damaged file')} set aside; see `storjfs rescue`."
 
 
 async def _serve(session: Session, mounted: Callable[[], None]) -> None:

@@ -26,7 +26,7 @@ def _measure(session: Session) -> list[Metric]:
         ("state_limit_bytes", "Limit of the state folder.", status.state_limit),
         ("errors", "Changes that could not be sent.", len(status.errors)),
         ("conflicts", "Conflicts that status lists.", len(status.conflicts)),
-        ("rescuable_files", "Unfinished writes that a crash left.", len(status.rescuable)),
+        ("rescuable_files", "Unfinished or damaged files that were set aside.", len(status.rescuable)),
     ]
     counters = [
         ("requests", "Requests to the store.", status.requests),

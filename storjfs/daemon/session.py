@@ -63,16 +63,35 @@ class Session:
         with self.drain_scope:
             self.reasons = await self.volume.sync(open_files=False)
         status = self.volume.status()
-        self.reasons = [*self.cut_off, *(self.reasons or status.errors)]
-        self.unsent = max(status.pending_files, len(self.reasons))
+        at_risk = [notice for notice in status.rescuable if notice.needs_rescue]
+        self.reasons = [*self.cut_off, *(self.reasons or at_risk + status.errors)]
+        self.unsent = max(status.pending_files + len(at_risk), len(self.reasons))
         for notice in self.reasons[:MAX_LISTED]:
             log.warning("Not sent: %s: %s", path_text(notice.path), notice.message)
-        if self.unsent:
-            left, folder = counted(self.unsent, "change"), self.volume.settings.state_dir
-            log.warning("%s pending in %s; the next mount sends what it can.", left, folder)
-        else:
+        outcome = self.outcome(self.reasons, self.unsent)
+        folder = self.volume.settings.state_dir
+        if pending := self.unsent - outcome["needs_rescue"]:
+            log.warning(
+                "%s pending in %s; the next mount sends what it can.", counted(pending, "change"), folder
+            )
+        if status.rescuable:
+            log.warning(
+                "%s set aside in %s; see `storjfs rescue`.", counted(len(status.rescuable), "file"), folder
+            )
+        elif not self.unsent:
             log.info("Everything is in the bucket.")
         self.drained.set()
+
+    def outcome(self, reasons: Sequence[Notice], unsent: int) -> Message:
+        """Of a drain. `needs_rescue` counts those of the unsent that no mount will send."""
+        status = self.volume.status()
+        return {
+            "unsent": unsent,
+            "needs_rescue": sum(notice.needs_rescue for notice in reasons),
+            "set_aside": len(status.rescuable),
+            "reasons": listed(sorted(reasons, key=lambda notice: not notice.needs_rescue)),
+            "online": status.online,
+        }
 
     def status(self) -> Message:
         """The document that `storjfs status --json` prints. Its fields are public."""

@@ -28,6 +28,7 @@ async def open_unmounted(plan: RemotePlan, state_dir: str | None) -> AsyncIterat
         settings = Settings(path, cache_size=NO_LIMIT, timeout=plan.timeout, read_only=True)
         try:
             async with open_volume(place.remote, settings) as volume:
+                await volume.sync()  # sends nothing here, but waits until every spool file is accounted for
                 yield volume
         except StateError as error:
             raise Failure(str(error)) from None

@@ -130,7 +130,10 @@ def connect(path: str | Path, *, or_draining: bool = False) -> tuple[Daemon, str
     if daemon := daemon_of(mount):
         return daemon, mount.path_inside(absolute)
     if is_dead(mount):
-        raise Failure(f"the daemon of {mount.mountpoint} has died; mount it again to send what was pending")
+        raise Failure(
+            f"the daemon of {mount.mountpoint} has died; "
+            "mount it again to send what was pending, or see `storjfs rescue`"
+        )
     raise Failure(
         f"the daemon of {mount.mountpoint} is out of reach; run this in the container that mounted it"
     )

@@ -2,12 +2,16 @@
 
 import os
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from pathlib import Path
+
+import trio
 
 from storjfs.daemon.control.protocol import Message, path_text
 from storjfs.daemon.mount_table import check_outside, is_inside
-from storjfs.fs.volume import Volume
+from storjfs.fs.volume import Rescued, Volume
 from storjfs.messages.failure import Failure
+from storjfs.writeback.state.folder import sync_path
 
 Emit = Callable[[Message], Awaitable[None]]
 
@@ -16,25 +20,45 @@ async def rescue(
     volume: Volume, mountpoint: str | None, destination: str | None, discard: bool, emit: Emit
 ) -> int:
     """Emits what it saves, or with nothing else to do, what it would. Returns how many it discarded."""
-    status = volume.status()
     if destination:
         _check_destination(volume, mountpoint, destination)
+        leftovers = len(volume.status().rescuable)
         results = await volume.rescue(Path(destination))
         for saved in results:
-            await emit({"path": str(saved.path), "reason": saved.reason, "missing": saved.missing_bytes})
-        if discard and any(saved.missing_bytes for saved in results):
-            raise Failure("some copies are incomplete, so nothing was discarded; retry when online")
-        if discard and len(volume.status().rescuable) > len(status.rescuable):
+            await emit(_described(saved))
+        await trio.to_thread.run_sync(_flush_names, results)
+        if discard and any(saved.retry_helps and not saved.complete for saved in results):
+            raise Failure(
+                "parts of some files could not be fetched, so nothing was discarded; "
+                "retry when online, or give --discard with no DEST to do without them"
+            )
+        if discard and len(volume.status().rescuable) > leftovers:
             raise Failure("more was set aside meanwhile, so nothing was discarded; run this again")
     elif not discard:
-        for notice in status.rescuable + status.errors:
+        for notice in volume.unsent():
             await emit({"path": path_text(notice.path), "reason": notice.message})
     return volume.discard_leftovers() if discard else 0
 
 
+def _flush_names(results: list[Rescued]) -> None:
+    """The copies may soon be the only ones."""
+    for folder in {folder for saved in results if saved.path for folder in saved.path.parents}:
+        with suppress(OSError):  # not ours to read, or on a filesystem that cannot do it
+            sync_path(folder)
+
+
+def _described(saved: Rescued) -> Message:
+    return {
+        "path": saved.path and str(saved.path),
+        "reason": saved.reason,
+        "missing": saved.missing_bytes,
+        "complete": saved.complete,
+        "retry_helps": saved.retry_helps,
+    }
+
+
 def _check_destination(volume: Volume, mountpoint: str | None, destination: str) -> None:
-    status = volume.status()
-    parents = {Path(destination, os.fsdecode(each.path)).parent for each in status.rescuable + status.errors}
+    parents = {Path(destination, os.fsdecode(each.path)).parent for each in volume.unsent()}
     for folder in (Path(destination), *parents):  # a file's own path can lead back into the mount
         if mountpoint:
             check_outside(mountpoint, folder, "the destination")

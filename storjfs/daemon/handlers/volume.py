@@ -4,7 +4,7 @@ from storjfs.daemon.control.protocol import Message, path_bytes, path_text
 from storjfs.daemon.control.server import Handler, Reply
 from storjfs.daemon.handlers.rescue import rescue
 from storjfs.daemon.meter import workload
-from storjfs.daemon.session import Session, listed
+from storjfs.daemon.session import Session
 from storjfs.messages.wording import counted, size
 
 
@@ -27,7 +27,7 @@ class VolumeRequests:
     async def sync(self, reply: Reply, open_files: bool) -> Message:
         self._report_sending(reply)
         reasons = await self._volume.sync(open_files=open_files)
-        return {"unsent": len(reasons), "reasons": listed(reasons), "online": self._volume.status().online}
+        return self._session.outcome(reasons, len(reasons))
 
     async def stop(self, reply: Reply, drain: bool) -> Message:
         self._report_sending(reply)
@@ -35,7 +35,7 @@ class VolumeRequests:
         if not drain:
             self._session.drain_scope.cancel()
         await self._session.drained.wait()
-        return {"unsent": self._session.unsent, "reasons": listed(self._session.reasons)}
+        return self._session.outcome(self._session.reasons, self._session.unsent)
 
     def _report_sending(self, reply: Reply) -> None:
         most = 0
