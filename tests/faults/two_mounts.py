@@ -79,7 +79,7 @@ class Writer:
         if kind == "append":
             self.write(name, 0)
         else:
-            target = f"{folder}/f{number:02}r{self.rng.randrange(2)}"
+            target = f"{folder}/f{number:02}{self.who}{self.rng.randrange(2)}"
             move = (self.mount / name, self.mount / target, RENAME_NOREPLACE)
             self.attempt(f"rename {name} to {target}", (name, target), renameat2, *move)
 
