@@ -55,6 +55,10 @@ class Place:
 
         return self.call(read_all)
 
+    def files(self):
+        """The contents, without folder markers."""
+        return {key: data for key, data in self.contents().items() if not key.endswith(".file_placeholder")}
+
     def get(self, key):
         """None if there is no such object."""
 
