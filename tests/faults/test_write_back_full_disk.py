@@ -179,7 +179,7 @@ def make_calls(mount, model, before_each):
 @needs_root
 @pytest.mark.parametrize(
     "fault, stored, killed",
-    [("full", False, True), ("broken", True, False)],
+    [("full", True, False), ("full", False, True), ("broken", True, False)],
 )
 def test_w3_each_call_agrees_with_its_result(disk, new_mount, place, tmp_path, fault, stored, killed):
     """A reserve can carry every call through a full disk. On the broken one no file takes another byte."""

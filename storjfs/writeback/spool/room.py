@@ -92,6 +92,7 @@ class Room:
     async def _wait_in_turn(
         self, size: int, timeout: float, progress: Callable[[], int], ask: Callable[[], None]
     ) -> None:
+        self.measure()  # room may have been made on the disk since the last refusal
         stall = Stall(timeout, progress)
         # The kernel may have many writes queued. They must not each wait out the timeout.
         hopeless = self._exhausted_at == self._spool.used
