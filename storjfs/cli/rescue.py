@@ -117,6 +117,6 @@ def _outcome(file: Message) -> str:
         return f"Not saved: {file['reason']}"
     if file["complete"]:
         return f"Saved {file['path']} ({file['reason']})"
-    gap = f"{size(file['missing'])} read as zeros" if file["missing"] else "some writes are missing"
+    gap = f"{size(file['missing'])} missing or damaged" if file["missing"] else "some writes are missing"
     retry = "; a retry when online may fetch more" * file["retry_helps"]
     return f"Saved in part {file['path']} ({file['reason']}; {gap}{retry})"
