@@ -131,11 +131,11 @@ async def test_each_side_learns_the_others_identity():
         assert stream.peer.node_id == SERVER.node_id
 
 
-async def test_an_uploader_notices_a_refusal_and_keeps_its_connection():
+async def test_an_uploader_notices_a_refusal_and_frees_its_place_in_the_pool():
     async def refuse(stream):
         raise RpcError(Code.PERMISSION_DENIED, "no")
 
-    async with drpc({"refuse": refuse, "echo": drpc_server.unary(echo)}, slots=1) as address:
+    async with drpc({"refuse": refuse, "echo": drpc_server.unary(echo)}) as address:
         pool = Pool(CLIENT, 1)
         with pytest.raises(RpcError, match="no"):
             async with pool.stream(address, "refuse") as stream:
