@@ -9,16 +9,18 @@ from dataclasses import replace
 
 from storjfs.fs import attributes, names
 from storjfs.fs.attributes import Changes, Owner
+from storjfs.fs.copies import Copies
 from storjfs.fs.errors import refusal
 from storjfs.fs.guards import Guards, check_format
 from storjfs.fs.handles import Handles
 from storjfs.fs.inodes import Entry, Inodes
+from storjfs.fs.locks import SharedLocks
 from storjfs.fs.paths import Paths
 from storjfs.fs.streams import Streams
 from storjfs.remote.base import Metadata, Remote
-from storjfs.writeback.engine import Engine
+from storjfs.writeback.engine import Engine, Settings
 from storjfs.writeback.files.opening import Access
-from storjfs.writeback.tree.markers import MARKER_SLOTS
+from storjfs.writeback.tree.markers import LOCKS_SLOT, MARKER_SLOTS
 from storjfs.writeback.tree.nodes import File, Folder, Node, Unlinked
 
 RENAME_NOREPLACE = 1
@@ -30,17 +32,19 @@ PATH_MAX = 4095
 class Filesystem:
     """A call that changes something first does all its waiting, and then the change in one transaction."""
 
-    def __init__(self, remote: Remote, engine: Engine, *, write_through: bool) -> None:
+    def __init__(self, remote: Remote, engine: Engine, settings: Settings) -> None:
         self.tree = engine.tree
-        self.inodes = Inodes(self.tree)
+        self.inodes = Inodes(self.tree, trusts_kernel=not settings.shared_locks)
         self.paths = Paths(self.tree, self.inodes)
         self.streams = Streams(self.tree, self.inodes)
         self._files = engine.files
         self._changes = engine.files.changes
         self._store = self.tree.store
         self._activity = engine.activity
-        self._guards = Guards(remote, self.tree)
-        self.handles = Handles(engine, self.inodes, self._guards, write_through=write_through)
+        self._guards = Guards(remote, self.tree, engine.leases)
+        self.handles = Handles(engine, self.inodes, self._guards, settings)
+        self.copies = Copies(remote, engine, self.handles)
+        self.locks = SharedLocks(engine, self.handles) if settings.shared_locks else None
         self.rename_watchers: list[Callable[[dict[bytes, bytes]], None]] = []  # get old and new keys
 
     # Looking
@@ -118,6 +122,7 @@ class Filesystem:
         with self._store.transaction(essential=size < file.size):
             if is_resized:
                 self._files.editing.truncate(file, size)
+                self.handles.note_modified(file)
             self._change(file, changes)
             if not file.opens.writers:
                 self._files.settling.conclude(file)
@@ -165,7 +170,11 @@ class Filesystem:
     def _new_slot(self, folder: Folder, name: bytes, *, for_folder: bool) -> bytes:
         _prefix_of(folder)
         component, file_only = names.parse(name) or (None, False)
-        if component is None or (file_only if for_folder else component in MARKER_SLOTS):
+        if (
+            component is None
+            or component + b"/" == LOCKS_SLOT
+            or (file_only if for_folder else component in MARKER_SLOTS)
+        ):
             raise refusal(errno.EINVAL, "that name is reserved")
         return component + b"/" * for_folder
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from storjfs.fs.errors import refusal
 from storjfs.remote.base import Metadata, Remote
+from storjfs.writeback.locks.leases import Leases
 from storjfs.writeback.state.row import Kind
 from storjfs.writeback.tree.markers import FORMAT, FORMAT_KEY, PLACEHOLDER, TOKEN_LENGTH, stamped
 from storjfs.writeback.tree.nodes import File, Folder, Node
@@ -24,7 +25,8 @@ def check_format(metadata: Metadata) -> None:
 
 
 class Guards:
-    def __init__(self, remote: Remote, tree: Tree) -> None:
+    def __init__(self, remote: Remote, tree: Tree, leases: Leases) -> None:
+        self._leases = leases
         self._remote = remote
         self._tree = tree
         traits = remote.traits
@@ -32,14 +34,22 @@ class Guards:
         self._max_move_size = traits.segment_size * traits.max_move_segments
 
     def size(self, size: int) -> None:
+        self._lock_holds()
         if size > self._max_size:
             raise refusal(errno.EFBIG)
 
+    def _lock_holds(self) -> None:
+        """Nothing tells which files a lock is meant to guard, so its holder may change none."""
+        if self._leases.has_lost_one:
+            raise refusal(errno.EIO, "a shared lock was lost, and its holder has not let go yet")
+
     def write(self, key: bytes, metadata: Metadata, *, folder: bool = False) -> None:
+        self._lock_holds()
         check_format(metadata)
         self._remote.check_write(key + PLACEHOLDER * folder, stamped(metadata, "0" * TOKEN_LENGTH))
 
     def delete(self, node: Node) -> None:
+        self._lock_holds()
         if isinstance(node, File) and node.stored:
             self._remote.check_delete(node.stored.key)
         elif isinstance(node, Folder) and (source := self._tree.shown_source(node)):

@@ -4,14 +4,16 @@ import contextlib
 import errno
 import itertools
 import os
+import time
 from dataclasses import dataclass, field
 
 from storjfs.cache.reader import Stream
+from storjfs.fs import attributes
 from storjfs.fs.errors import refusal
 from storjfs.fs.guards import Guards, check_format
 from storjfs.fs.inodes import Inodes
 from storjfs.fs.siblings import SiblingPrefetch
-from storjfs.writeback.engine import Engine
+from storjfs.writeback.engine import Engine, Settings
 from storjfs.writeback.files.opening import Access
 from storjfs.writeback.files.settling import raise_failure
 from storjfs.writeback.spool.layout import Gap
@@ -32,14 +34,15 @@ def _access(flags: int, *, created: bool = False) -> Access:
 
 
 class Handles:
-    def __init__(self, engine: Engine, inodes: Inodes, guards: Guards, *, write_through: bool) -> None:
+    def __init__(self, engine: Engine, inodes: Inodes, guards: Guards, settings: Settings) -> None:
         self._files = engine.files
         self._tree = engine.tree
         self._drain = engine.drain
         self._activity = engine.activity
         self._inodes = inodes
         self._guards = guards
-        self._write_through = write_through
+        self._write_through = settings.write_through
+        self._keeps_times = settings.shared_locks  # otherwise the kernel's writeback cache does
         self._numbers = itertools.count(1)
         self._open: dict[int, _Handle] = {}
         self.siblings = SiblingPrefetch(engine.tree, engine.files.reader)
@@ -55,6 +58,7 @@ class Handles:
             self._files.editing.prepare(file)
             with self._tree.store.transaction(essential=True):
                 self._files.editing.truncate(file, 0)
+            self.note_modified(file)
         return self.register(file, flags)
 
     def check(self, file: File, access: Access) -> None:
@@ -69,6 +73,19 @@ class Handles:
         handle = self._open[number] = _Handle(file, _access(flags, created=created))
         self._files.opening.open(file, handle.access)
         return number
+
+    def file_of(self, number: int) -> File:
+        return self._open[number].file
+
+    def note_modified(self, file: File) -> None:
+        if self._keeps_times:
+            now = time.time_ns()
+            changes = attributes.Changes(mtime_ns=now, ctime_ns=now)
+            with contextlib.suppress(OSError), self._tree.store.transaction():
+                self._files.editing.set_metadata(
+                    file, attributes.applied(file.metadata, changes, self._inodes.mounter, folder=False)
+                )
+            file.changed_ns = now
 
     async def read(self, number: int, offset: int, length: int) -> bytes | memoryview:
         handle = self._open[number]
@@ -102,6 +119,7 @@ class Handles:
             file.opens.failure = refusal(error.errno or errno.EFBIG)
             raise
         await self._files.editing.write(file, offset, data)
+        self.note_modified(file)
 
     async def fallocate(self, number: int, offset: int, length: int, *, keep_size: bool, zero: bool) -> None:
         """A bucket has no room to set aside, so this only changes the size and the bytes."""
@@ -118,6 +136,7 @@ class Handles:
                     editing.zero(file, offset, zeroed)
                 else:
                     editing.truncate(file, size)
+            self.note_modified(file)
 
     async def flush(self, number: int) -> None:
         """Comes with every close, also that of a duplicate while the file is still being written."""
@@ -126,6 +145,8 @@ class Handles:
         if handle.access is Access.READ:
             return
         raise_failure(file)
+        if self._write_through and file.opens.replaces and not file.content:  # a copy on the server
+            await self.fsync(number)
         if not ((content := file.content) and (entry := file.entry)):
             return
         # An emptied file must not replace a good one before its last close. A new, empty one does no harm.

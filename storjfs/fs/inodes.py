@@ -40,7 +40,8 @@ Invalidate = Callable[[Sequence[Outdated]], Awaitable[None]]
 
 
 class Inodes:
-    def __init__(self, tree: Tree) -> None:
+    def __init__(self, tree: Tree, *, trusts_kernel: bool) -> None:
+        self.trusts_kernel = trusts_kernel  # to remember names and attributes
         self.mounter = Owner.of_process()
         self._tree = tree
         self._listings = tree.listings
@@ -155,6 +156,8 @@ class Inodes:
         return Entry(0, None, 0, 0, seconds, 0)
 
     def _seconds(self, folder: Folder, slot: bytes) -> float:
+        if not self.trusts_kernel:
+            return 0
         if (node := folder.children.get(slot)) and node.id:
             return self._listings.cache_time
         if (listing := self._tree.listing_of(folder)) is None:

@@ -69,7 +69,7 @@ class Volume:
         self._files = engine.files
         self._store = engine.tree.store
         self._listings = engine.tree.listings
-        self.filesystem = Filesystem(remote, engine, write_through=settings.write_through)
+        self.filesystem = Filesystem(remote, engine, settings)
         self._pins = Pins(self.filesystem, engine.files.reader, settings.dir_cache_time)
         nursery.start_soon(self._pins.run)
 
@@ -100,7 +100,9 @@ class Volume:
             state_bytes=self._files.room.used,
             state_limit=self.settings.cache_size,
             online=traffic.online and not self._listings.stalled,
-            errors=errors + self._state_errors(),
+            errors=errors
+            + self._state_errors()
+            + [Notice(b"", why) for why in filter(None, [self._engine.tree.fence()])],
             conflicts=[_notice(key, message) for key, message in self._files.changes.conflicts.listed],
             rescuable=self._leftovers(),
             undecryptable=self._listings.undecryptable,
@@ -115,7 +117,8 @@ class Volume:
         return [Notice(names.path_of(each.key), each.reason, each.urgent) for each in leftovers]
 
     def _state_errors(self) -> list[Notice]:
-        return [Notice(b"", _SUSPECT)] * (Alarm.SUSPECT in self._store.journal.tally.alarms)
+        is_suspect = Alarm.SUSPECT in self._store.journal.tally.alarms
+        return [Notice(b"", _SUSPECT)] * is_suspect
 
     def unsent(self) -> list[Notice]:
         """All that `rescue` would save or name."""

@@ -15,6 +15,7 @@ from storjfs.remote.base import Remote
 from storjfs.writeback.files.cleaner import Cleaner
 from storjfs.writeback.files.files import Files
 from storjfs.writeback.files.recovery import recover
+from storjfs.writeback.locks.leases import Leases
 from storjfs.writeback.planning.activity import Activity
 from storjfs.writeback.planning.timing import Timing
 from storjfs.writeback.sending.drain import Drain
@@ -39,6 +40,7 @@ class Settings:
     back_off: bool = True  # a large file that is saved again and again rests longer
     read_only: bool = False
     write_through: bool = False
+    shared_locks: bool = False
 
 
 class Engine:
@@ -55,6 +57,7 @@ class Engine:
         nursery.start_soon(self.cleaner.run)
         if not settings.read_only:
             nursery.start_soon(self.sender.run)
+            self.leases.resume()
 
     def _open(self, remote: Remote, settings: Settings, nursery: trio.Nursery, stack: ExitStack) -> None:
         state = stack.enter_context(open_state(settings.state_dir, remote))
@@ -76,3 +79,4 @@ class Engine:
         self.activity = Activity(timing.tick, remote.traits.segment_size)
         self.sender = Sender(remote, files, timing, self.activity)
         self.drain = Drain(self.sender, files, remote.traffic, settings.timeout)
+        self.leases = Leases(remote, files, self.sender, self.drain, nursery, settings.timeout)

@@ -11,6 +11,7 @@ from storjfs.remote.base import Appender, ObjectInfo, Remote
 from storjfs.remote.errors import RemoteError
 from storjfs.writeback.spool.gather import copy_to_cache
 from storjfs.writeback.spool.layout import Layout
+from storjfs.writeback.tree.markers import SPARE_PREFIX
 from storjfs.writeback.tree.nodes import File
 
 SMALL_FILE = 256 << 10  # not worth a thread
@@ -26,7 +27,8 @@ class Bases:
         self._holds: dict[File, Hold] = {}
 
     def keep_soon(self, file: File) -> None:
-        if file.content and file.base and file not in self._holds:
+        is_ours = file.base and file.base.key.startswith(SPARE_PREFIX)  # nobody else replaces it
+        if file.content and file.base and not is_ours and file not in self._holds:
             self._nursery.start_soon(self.keep, file)
 
     async def keep(self, file: File) -> bool:

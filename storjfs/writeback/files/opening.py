@@ -43,6 +43,7 @@ class Opening:
         """Nobody would hear of an error here. If the journal fails, the planner has it tried again."""
         opens, wrote = file.opens, access is not Access.READ
         opens.handles -= 1
+        opens.follows &= bool(opens.handles)
         opens.writers -= wrote
         opens.appenders -= access is Access.APPEND
         if wrote and not opens.writers:

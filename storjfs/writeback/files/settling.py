@@ -201,22 +201,20 @@ class Settling:
         self._end_editing(file)
         self._renew_inode(file)
 
-    def salvage(self, file: File) -> None:
+    def salvage(self, file: File, reason: str = DAMAGED) -> None:
         """The file's unsent content cannot be trusted. It becomes a leftover, and the file what is stored."""
         if not ((entry := file.entry) and file.content):
             return
-        self._custody.set_aside(file, DAMAGED, urgent=True)
+        self._custody.set_aside(file, reason, urgent=True)
         self._disown_put(file, past=-1)
         self._custody.drop(file, Reason.EMPTY)
         if file.opens.writers:
-            self._naming.fail_writers(file, OSError(errno.EIO, DAMAGED))
+            self._naming.fail_writers(file, OSError(errno.EIO, reason))
         if file.stored:
             file.metadata = file.stored.metadata
         if self._return_to_stored(file, spare_target=True):
             if file.displaced or self._naming.target_of(entry.key, file):
-                self._naming.step_aside(
-                    file, "the file that was renamed over it is damaged in the state folder"
-                )
+                self._naming.step_aside(file, "the file that was renamed over it cannot be sent")
             self._renew_inode(file)
 
     def _return_to_stored(self, file: File, *, spare_target: bool) -> bool:

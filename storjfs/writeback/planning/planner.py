@@ -104,11 +104,13 @@ class Planner:
             step, destination = Step.LINK, key
         elif content and content.finished:
             step, destination = Step.UPLOAD, self.upload_key(file, key)
+        elif stored and stored.key.startswith(SPARE_PREFIX) and not (content or first or _has_metadata(file)):
+            return Step.UPDATE  # or a copy would show with its source's attributes for a moment
         elif stored and stored.key != key:
             step, destination = Step.MOVE, key
         elif content:
             return Step.STREAM if streamable(file) else Step.IDLE
-        elif stored and stored.metadata != file.metadata and not first:
+        elif stored and not (first or _has_metadata(file)):
             return Step.UPDATE
         elif first or file.copies:  # the bucket has no record that they are one file
             return Step.IDLE
@@ -128,6 +130,9 @@ class Planner:
             return Step.IDLE if file.opens.handles else Step.FORGET
         if (caller := self._tree.caller_of(stored.key)) and caller is not file:
             return Wait(caller)
+        borrower = self._tree.store.get(file.lent_to) if file.lent_to else None
+        if isinstance(borrower, File) and borrower.base and borrower.base.key == stored.key:
+            return Wait(borrower)
         if _is_read_from(file):
             return Step.IDLE if stored.key.startswith(SPARE_PREFIX) else Step.SET_ASIDE
         # Replacing it is one call, and leaves no moment at which the name is missing.
@@ -161,6 +166,8 @@ class Planner:
 
     def may_write(self, file: File, key: bytes) -> bool:
         """Whether a step that set out to write the file to that key still should."""
+        if self._tree.fence():
+            return False
         if key.startswith(SPARE_PREFIX) and not (file.entry and file.entry.key == key):
             return True
         entry = file.entry
@@ -210,6 +217,10 @@ def _needs_conclusion(file: File) -> bool:
     if file.opens.writers or not file.entry:
         return False
     return bool(file.opens.failure or file.displaced or (file.content and file.content.editing))
+
+
+def _has_metadata(file: File) -> bool:
+    return bool(file.stored and file.stored.metadata == file.metadata)
 
 
 def _is_copy(copy: ObjectInfo | None, original: ObjectInfo) -> bool:

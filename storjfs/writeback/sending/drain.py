@@ -176,7 +176,7 @@ class Drain:
         return task.problem.message if task and task.problem else None
 
     def _reason(self, node: Node, *, is_silent: bool) -> str:
-        if problem := self.problem_of(node):
+        if problem := self.problem_of(node) or self._files.tree.fence():
             return problem
         if isinstance(node, File) and (
             node.displaced or node.opens.replaces or isinstance(node.place, Displaced)

@@ -114,11 +114,11 @@ class Landing:
             file.content.update_metadata(metadata)
 
     def _give_way(self, file: File, theirs: ObjectInfo) -> None:
-        if not (_is_marker_slot(file) and file.size == theirs.size == 0):
+        if not ((_is_marker_slot(file) or file.opens.follows) and file.size == theirs.size == 0):
             name = self._changes.give_way(file)
             self._changes.conflicts.note_copy(theirs.key, "changed both here and elsewhere", name)
             return
-        self._files.custody.drop(file, Reason.EMPTY)  # both made the folder
+        self._files.custody.drop(file, Reason.EMPTY)  # both made the folder, or the lock file
         old = file.stored
         self._changes.set_stored(file, theirs)
         file.base, file.metadata = theirs, {**theirs.metadata, **file.metadata}
@@ -165,6 +165,8 @@ class Landing:
     async def _is_result(self, file: File, intent: Intent, current: ObjectInfo) -> bool:
         if current.key != intent.key or current.version == intent.replaces:
             return False
+        if intent.call is Call.LINK and intent.key.startswith(SPARE_PREFIX):  # its name is random
+            return True
         if intent.token:
             return current.metadata.get(TOKEN_KEY) == intent.token
         source = (file.identity if intent.call is Call.LINK else file).stored

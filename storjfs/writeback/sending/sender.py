@@ -41,6 +41,7 @@ class Sender:
         self.outcomes = Outcomes(remote.traffic)
         self.urgent_ticket = 0  # changes up to this one do not rest
         self.is_deleting = False
+        self.late_seconds = timing.late_seconds
         self.round_ended = Signal()
         self._files = files
         self._tree = files.tree
@@ -48,7 +49,7 @@ class Sender:
         self._timing = timing
         self._activity = activity
         self._planner = Planner(files.tree, self.agenda.trouble_of)
-        self._steps = Steps(remote, files, self._planner, timing, activity)
+        self.steps = Steps(remote, files, self._planner, timing, activity)
         self._doomed: dict[Task, None] = {}
         self._running: dict[Task, None] = {}
         self._workers = 0
@@ -176,6 +177,8 @@ class Sender:
         step = self._planner.next_step(node)
         if isinstance(step, Wait) or step in (Step.IDLE, Step.HELD, Step.FORGET):
             return step, expiring_at
+        if step not in _LOCAL and self._tree.fence():
+            return step, now + 1
         due = self._timing.due(node, step, urgent=self._is_urgent(task))
         if (
             due > now
@@ -253,7 +256,7 @@ class Sender:
         node, now, journal = task.node, trio.current_time(), self._store.journal
         next_ticket = journal.last_ticket + 1
         try:
-            await self._steps.run(task.step, node, look_since(task.ready_at, now))
+            await self.steps.run(task.step, node, look_since(task.ready_at, now))
             if task.step is Step.UPLOAD and isinstance(node, File):
                 self._pass_ticket_on(node, task.ready_for, next_ticket, now)
         except Exception as error:
@@ -275,7 +278,7 @@ class Sender:
         since = look_since(max((task.ready_at for task in batch.values()), default=now), now)
         failures: dict[File, Exception]
         try:
-            failures = dict(await self._steps.delete(list(batch), since))
+            failures = dict(await self.steps.delete(list(batch), since))
         except Exception as error:
             failures = dict.fromkeys(batch, error)
         self.is_deleting = False

@@ -8,6 +8,7 @@ from storjfs.writeback.files.files import Files
 from storjfs.writeback.planning.activity import Activity
 from storjfs.writeback.planning.planner import Planner, Step
 from storjfs.writeback.planning.timing import Timing
+from storjfs.writeback.sending.copies import Copies
 from storjfs.writeback.sending.deletes import Deletes
 from storjfs.writeback.sending.folders import FolderSteps
 from storjfs.writeback.sending.landing import Landing, Replan
@@ -33,6 +34,7 @@ class Steps:
         self._segments = Segments(remote, files, activity)
         self._uploads = Uploads(remote, files, planner, self._landing, self._segments)
         self._moves = Moves(remote, files, self._landing)
+        self.copies = Copies(remote, files, self._landing)
         self._folders = FolderSteps(files)
         self.delete = Deletes(remote, files, timing.late_seconds).delete
 

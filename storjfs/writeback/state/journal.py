@@ -208,8 +208,10 @@ class Journal:
         query = "SELECT id FROM nodes WHERE unsettled AND kind = ? ORDER BY id"
         return [found for (found,) in self._read(query, int(kind))]
 
-    def has_ticket_up_to(self, ticket: int) -> bool:
-        return bool(self._value("SELECT 1 FROM nodes WHERE ticket <= ? LIMIT 1", ticket))
+    def has_ticket_up_to(self, ticket: int, *, after: int = 0) -> bool:
+        return bool(
+            self._value("SELECT 1 FROM nodes WHERE ticket > ? AND ticket <= ? LIMIT 1", after, ticket)
+        )
 
     def with_ticket_up_to(self, ticket: int) -> list[int]:
         return [found for (found,) in self._read("SELECT id FROM nodes WHERE ticket <= ?", ticket)]

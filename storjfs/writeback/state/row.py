@@ -11,6 +11,7 @@ Data = dict[str, Any]
 ROOT_ID = 1  # only ever a parent
 CONFLICTS_ID = 2
 PINS_ID = 3
+LOCKS_ID = 4
 FIRST_FREE_ID = 16
 
 

@@ -5,6 +5,7 @@ from storjfs.remote.base import Metadata
 PLACEHOLDER = b".file_placeholder"
 MARKER_SLOTS = (PLACEHOLDER, b"")  # an empty object in either slot stands for its folder
 SPARE_PREFIX = b".storjfs-spare-"
+LOCKS_SLOT = b".storjfs-shared-locks/"  # in any folder; never shown
 
 # Metadata that is added to whatever is stored.
 FORMAT_KEY = "storjfs:format"

@@ -159,6 +159,7 @@ class Opens:
     appenders: int = 0  # those of the writers that have O_APPEND
     acknowledged: bool = False  # by a close or an fsync, since the first of the writers came
     replaces: bool = False  # it was renamed onto another file, and has not been finished since
+    follows: bool = False  # it was locked across mounts, so it takes on others' versions in place
     is_nameless: bool = False  # made with O_TMPFILE, and not linked yet
     failure: OSError | None = None  # a write was lost, so nothing more is accepted until the last close
 
@@ -174,6 +175,7 @@ class File(Node):
     upload: Upload | None = None
     retired: tuple[Upload, ...] = ()  # to be aborted
     displaced: "File | None" = None
+    lent_to: int = 0  # the row of a file that may have this one's object as its base
     copies: tuple[int, ...] = ()  # the rows of its further names
     copy_of: "File | None" = None  # it is only a further name of that file
 
@@ -231,6 +233,7 @@ JOURNALLED: dict[type[Node], tuple[str, ...]] = {
         "upload",
         "retired",
         "displaced",
+        "lent_to",
         "copies",
         "copy_of",
     ),

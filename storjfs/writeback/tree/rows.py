@@ -77,6 +77,8 @@ def _file_row(file: File) -> Row:
         data["displaced"] = file.displaced.id
     if file.copy_of:
         data["copy_of"] = file.copy_of.id
+    if file.lent_to:
+        data["lent_to"] = file.lent_to
     if file.copies:
         data["copies"] = list(file.copies)
     return Row(
@@ -112,7 +114,7 @@ def node_from(row_id: int, row: Row, parent: Folder | None, new_content: Callabl
         file.intent = Intent(**{**intent, "call": Call(intent["call"]), "key": raw(intent["key"])})
     file.upload = upload_from_json(data["upload"]) if "upload" in data else None
     file.retired = tuple(map(upload_from_json, data.get("retired", ())))
-    file.copies = tuple(data.get("copies", ()))
+    file.copies, file.lent_to = tuple(data.get("copies", ())), data.get("lent_to", 0)
     if "content" in data:
         file.content = content = new_content(file.base.size if file.base else 0)
         content.load(data["content"], row.logs, file.metadata)

@@ -246,4 +246,5 @@ class Store:
 
     def save_note(self, row_id: int, data: Data) -> None:
         with self.transaction():
-            self.journal.put(row_id, self.journal.get(row_id), Row(Kind.NOTE, data))
+            if (old := self.journal.get(row_id)) != (new := Row(Kind.NOTE, data)):
+                self.journal.put(row_id, old, new)

@@ -6,7 +6,7 @@ under its key is claimed, so a listed folder that has claims and no row was rena
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import trio
 
@@ -15,7 +15,7 @@ from storjfs.cache.listings import Listings
 from storjfs.remote.base import Metadata, ObjectInfo
 from storjfs.writeback.signal import Signal
 from storjfs.writeback.state.row import Claim, Kind
-from storjfs.writeback.tree.markers import MARKER_SLOTS, is_marker
+from storjfs.writeback.tree.markers import LOCKS_SLOT, MARKER_SLOTS, is_marker
 from storjfs.writeback.tree.nodes import Entry, File, Folder, Node, Root, Vanished
 from storjfs.writeback.tree.store import Store
 
@@ -32,6 +32,8 @@ class Tree:
         self.moving_folders = len(store.journal.unsettled(Kind.FOLDER))
         self.folder_changes = 0  # counts up, so that counts of subfolders can be kept
         self.reserved: dict[bytes, File] = {}  # keys that a running step is about to write
+        self.fence: Callable[[], str | None] = lambda: None  # why nothing may be sent at present
+        self._listed_since = NEVER  # folders that were new before then are asked about
         self.outdated: list[tuple[Folder, bytes]] = []  # entries that changed behind the kernel's back
         self.has_outdated = Signal()
 
@@ -51,7 +53,8 @@ class Tree:
         return above + entry.slot
 
     def shown_source(self, folder: Folder) -> bytes | None:
-        return None if trio.current_time() < folder.unlisted_until else self.source_of(folder)
+        now = max(trio.current_time(), self._listed_since + self.listings.cache_time)
+        return None if now < folder.unlisted_until else self.source_of(folder)
 
     def listing_of(self, folder: Folder) -> Listing | None:
         if (source := self.shown_source(folder)) is None:
@@ -112,6 +115,16 @@ class Tree:
         if not node.id and (entry := node.entry):
             self.child(entry.folder, entry.slot)
 
+    def reinstate(self, file: File) -> None:
+        """Have a vanished file that is open stand for what is in its place, unless that is in use itself."""
+        assert isinstance(file.place, Vanished)
+        folder, slot = file.place.folder, file.place.slot
+        other = self.child(folder, slot) if folder.is_placed else None
+        if isinstance(other, File) and other.stored and not (other.id or other.opens.handles):
+            file.stored = file.base = other.stored
+            self.vanish(other)
+            file.place, file.metadata, folder.children[slot] = Entry(folder, slot), file.stored.metadata, file
+
     def vanish(self, node: Node) -> None:
         """For an untracked node. Its object, if there still is one, is not its business any more."""
         assert not node.id and isinstance(node.place, Entry)
@@ -127,7 +140,7 @@ class Tree:
 
     def _shows(self, listing: Listing, slot: bytes) -> bool:
         if slot in listing.folders:
-            return not self.store.index.has_claims_under(listing.prefix + slot)
+            return slot != LOCKS_SLOT and not self.store.index.has_claims_under(listing.prefix + slot)
         return slot in listing.files and not self.store.index.is_claimed(listing.prefix + slot)
 
     def has(self, folder: Folder, slot: bytes) -> bool:
@@ -145,7 +158,7 @@ class Tree:
 
     def listed_slots(self, listing: Listing) -> Iterator[bytes]:
         listed = itertools.chain(listing.folders, listing.files)
-        if self.store.index.has_claims_under(listing.prefix):
+        if LOCKS_SLOT in listing.folders or self.store.index.has_claims_under(listing.prefix):
             return (slot for slot in listed if self._shows(listing, slot))
         return listed
 
@@ -211,6 +224,10 @@ class Tree:
         self.outdated.append((folder, slot))
         self.has_outdated.fire()
 
+    def distrust_all(self) -> None:
+        self._listed_since = trio.current_time()
+        self.listings.catalog.distrust(b"")
+
     def start_listing(self, folder: Folder) -> None:
         folder.unlisted_until = NEVER
 
@@ -219,7 +236,7 @@ def _still_matches(node: Node, info: ObjectInfo | None) -> bool:
     """Whether the node can go on standing for the listed entry, whose metadata it then takes."""
     if not isinstance(node, File) or info is node.stored:
         return True
-    if not (info and node.stored and info.version == node.stored.version):
+    if not (info and node.stored and (info.version == node.stored.version or node.opens.follows)):
         return False
     # The kernel keeps the times of a file that it knows, so other metadata needs another inode.
     if info.metadata != node.stored.metadata and not node.opens.handles:

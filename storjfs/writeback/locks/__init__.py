@@ -1,0 +1,1 @@
+"""Locks that hold between mounts."""
