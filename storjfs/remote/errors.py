@@ -9,6 +9,10 @@ class Unavailable(RemoteError):
     """No usable answer. A change may or may not have taken effect."""
 
 
+class Unreachable(Unavailable):
+    """The latest try got no connection, so it cost the store nothing. An earlier one may have arrived."""
+
+
 class Throttled(RemoteError):
     """A rate limit outlasted the remote's own pacing. Nothing took effect."""
 

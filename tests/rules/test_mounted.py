@@ -47,6 +47,8 @@ def test_an_abort_after_bytes_have_left_the_spool_is_reported(place, new_mount):
     place.abort_uploads("f")
     with pytest.raises(OSError, match="Input/output error"), file:
         os.fsync(file.fileno())
+    status = mount.status()
+    assert "f" in [notice["path"] for notice in status["errors"] + status["rescuable"] + status["conflicts"]]
     assert place.contents() == {"f": b"old"}
 
 
@@ -113,10 +115,11 @@ def test_a_grant_that_makes_files_expire_is_warned_of(place, new_mount):
 
 
 def test_an_edit_keeps_an_expiry_and_a_new_file_has_none(place, mount):
-    names = ["small", "renamed", "chmodded", "replaced", "recreated"]
+    names = ["small", "grown", "renamed", "chmodded", "replaced", "recreated"]
     expiries = {name: place.put_expiring(name, b"old", DAY) for name in names}
     mount.refresh()
     append(mount / "small", b"more")
+    append(mount / "grown", noise(2 * SEGMENT))
     append(mount / "renamed", b"more")
     (mount / "renamed").rename(mount / "elsewhere")
     (mount / "chmodded").chmod(0o600)

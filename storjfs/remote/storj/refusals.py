@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 
 from storjfs.remote import errors
-from storjfs.wire.errors import Code, RpcError, TransportError, WrongPeer
+from storjfs.wire.errors import Code, DialError, RpcError, TransportError, WrongPeer
 
 _TRANSIENT = {Code.CANCELED, Code.DEADLINE_EXCEEDED, Code.ABORTED, Code.INTERNAL, Code.UNAVAILABLE}
 _QUOTAS = {
@@ -76,7 +76,8 @@ def translate(error: RpcError) -> errors.RemoteError:
     if isinstance(error, WrongPeer):
         return errors.Unavailable(f"{text}. Check the satellite's address in the access grant")
     if isinstance(error, TransportError):
-        return errors.Unavailable(f"the satellite cannot be reached: {text}")
+        kind = errors.Unreachable if isinstance(error, DialError) else errors.Unavailable
+        return kind(f"the satellite cannot be reached: {text}")
     if is_throttled(error):
         return errors.Throttled("the satellite's rate limit is used up, perhaps by another client")
     match error.code:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from typing import TypeVar, TypeVarTuple
 
@@ -165,8 +166,11 @@ class Writer:
     ) -> pb.Object:
         """The only segment travels with the commit, so an abort from elsewhere finds none to spoil."""
 
+        tries = itertools.count()
+
         async def send(condition: list[str]) -> pb.Object:
-            requests = [segment, _commit_request(stream_id, sealed, condition)]
+            is_stored = next(tries) and condition  # by a try that was refused a moment ago
+            requests = [*([] if is_stored else [segment]), _commit_request(stream_id, sealed, condition)]
             responses = await self._satellite.run(
                 requests, shared=True, recover=lambda: self._committed(place, sealed)
             )

@@ -21,8 +21,11 @@ CHECK_AGE = 5  # seconds for which one look at a folder serves the calls that we
 LATE_SECONDS = 5  # for which a call that got no answer may still take effect
 KEEP_ALIVE_SECONDS = 6 * 3600  # a pending upload expires after an idle day
 FIRST_RETRY = 0.5
-OFFLINE_RETRY = 10  # at most, while nothing answers or somebody waits
-LONGEST_RETRY = 300
+RETRY_FACTORS = (1, 2, 4, 8, 16, 32, 120, 360, 600)  # steep at the end: a failed step can cost 20 requests
+LONGEST_PAUSE = 300  # of all steps, in case the remote ignores nothing but the probe
+SOON = 10  # at most, while somebody waits, or the fault is on this machine
+LONGEST_PROBE = 15
+LONGEST_FREE_PROBE = 4  # while no connection comes about
 
 # These let a change rest first, because the next one often makes it needless.
 PATIENT = {Step.REVIEW, Step.UPLOAD, Step.LINK, Step.MOVE, Step.SET_ASIDE, Step.UPDATE, Step.DELETE}
@@ -69,7 +72,11 @@ def look_since(ready_at: float, now: float) -> float:
 
 
 def retry_delay(attempts: int, *, soon: bool) -> float:
-    return min(FIRST_RETRY * math.pow(2, min(attempts - 1, 20)), OFFLINE_RETRY if soon else LONGEST_RETRY)
+    return min(FIRST_RETRY * RETRY_FACTORS[min(attempts, len(RETRY_FACTORS)) - 1], SOON if soon else math.inf)
+
+
+def probe_delay(attempts: int, *, is_free: bool) -> float:
+    return min(retry_delay(attempts, soon=False), LONGEST_FREE_PROBE if is_free else LONGEST_PROBE)
 
 
 def seconds_until_expiring(upload: Upload) -> float:

@@ -45,6 +45,8 @@ class Deletes:
     async def _look(
         self, batch: Sequence[File], since: float, failures: dict[File, RemoteError]
     ) -> dict[File, ObjectInfo | None]:
+        if self._remote.traits.checks_deletes:
+            return {file: file.stored for file in batch}
         by_folder: dict[bytes, dict[File, bytes]] = {}
         for file in batch:
             if file.stored:

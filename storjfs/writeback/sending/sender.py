@@ -18,6 +18,7 @@ from storjfs.writeback.planning.agenda import Agenda, Task
 from storjfs.writeback.planning.backlog import Backlog
 from storjfs.writeback.planning.planner import Planner, Step, Wait, streamable
 from storjfs.writeback.planning.timing import PATIENT, Timing, look_since, seconds_until_expiring
+from storjfs.writeback.sending.outage import watch_outages
 from storjfs.writeback.sending.outcomes import Outcomes
 from storjfs.writeback.sending.relief import relieve
 from storjfs.writeback.sending.steps import Steps
@@ -43,6 +44,7 @@ class Sender:
         self.is_deleting = False
         self.late_seconds = timing.late_seconds
         self.round_ended = Signal()
+        self._remote = remote
         self._files = files
         self._tree = files.tree
         self._store = files.tree.store
@@ -74,6 +76,9 @@ class Sender:
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
+            nursery.start_soon(
+                watch_outages, self._remote, self.outcomes, lambda: bool(self.agenda.tasks), self.wake_all
+            )
             while True:
                 woken, began = self._woken.next(), time.perf_counter()
                 self._round(nursery)
