@@ -136,12 +136,18 @@ class Trial:
             if isinstance(self.client, Storjfs):
                 command = [sys.executable, "-m", "storjfs", "status", "--json", self.client.path]
                 status = json.loads(subprocess.run(command, env=self.client.env, capture_output=True).stdout)
-                self.row["errors"] += bool(status["errors"] or not status["online"])
+                if status["errors"] or not status["online"]:
+                    self.complain(status["errors"] or "offline")
         return True
+
+    def complain(self, trouble: object) -> None:
+        self.row["errors"] += 1
+        print(f"{self.client.name} after {time.monotonic() - self.start:.0f} s: {trouble}", file=sys.stderr)
 
     def timed(self, cell: str, *command: object) -> None:
         start = time.monotonic()
-        self.row["errors"] += subprocess.run(list(map(str, command)), capture_output=True).returncode != 0
+        if (done := subprocess.run(list(map(str, command)), capture_output=True)).returncode:
+            self.complain(done.stdout + done.stderr)
         self.row[cell] = max(self.row[cell], time.monotonic() - start)
 
 

@@ -63,7 +63,11 @@ class ClientStream(Stream):
         return flow.acknowledged + flow.received
 
     def demand_signs_of_life(self) -> None:
-        if self._tls:
+        flow = self.flow()
+        is_refusing_more = (
+            flow.unsent and not flow.packets_under_way
+        )  # so it lives, but the kernel would cut it
+        if self._tls and not is_refusing_more:
             self._tls.demand_signs_of_life(_DEAD_SECONDS)
 
     def retire_connection(self) -> None:

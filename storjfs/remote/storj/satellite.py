@@ -17,7 +17,7 @@ from storjfs.remote.storj.batching import Batcher
 from storjfs.remote.storj.pacing import KeyLimit, Pacer
 from storjfs.wire import channel
 from storjfs.wire.errors import DialError, RpcError, TransportError
-from storjfs.wire.patience import PatientCall, Silence
+from storjfs.wire.patience import Patience, PatientCall, Silence
 from storjfs.wire.pb import chunked_move_pb2
 from storjfs.wire.pb import metainfo_pb2 as pb
 
@@ -57,6 +57,7 @@ class Satellite:
         self._header = pb.RequestHeader(api_key=api_key, user_agent=_USER_AGENT)
         self._timeout = timeout
         self._pacer = Pacer()
+        self._patience = Patience(timeout)
         self._nursery = nursery
         self._batchers: dict[tuple[type, ...], Batcher[Sequence[Message], list[Any]]] = {}
         self._has_answered = False
@@ -169,14 +170,15 @@ class Satellite:
         rpc, response_type = _route(request.DESCRIPTOR.full_name)
         self.traffic.requests += 1
         self._count(request)
-        call = PatientCall(self._link, rpc, request.SerializeToString(), self._timeout, repeatable)
+        call = PatientCall(self._link, rpc, request.SerializeToString(), self._patience, repeatable)
         try:
             response = channel.parse_answer(rpc, await call.run(), response_type)
         except Silence:
             self._unanswered(call.silent_seconds)
             raise refusals.Stalled(f"the satellite did not answer in {self._timeout:g} seconds") from None
         except TransportError:
-            self._unanswered(call.silent_seconds)
+            if not call.failed_on_old_connection:
+                self._unanswered(call.silent_seconds)
             raise
         except RpcError:
             self._answered()
