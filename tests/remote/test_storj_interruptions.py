@@ -12,7 +12,6 @@ import time
 import pytest
 import trio
 
-from benchmarks.shaper import own_network
 from storjfs.crypto.grant import Grant
 from storjfs.remote.errors import Throttled
 from storjfs.wire import pool, sockets
@@ -21,6 +20,7 @@ from storjfs.wire.errors import Code
 from storjfs.wire.pb.piecestore_pb2 import PieceDownloadRequest
 from tests.remote.contract import content, gather, listing, put, read_all
 from tests.support.mounts import eventually, run
+from tests.support.namespaces import needs_root, private_network
 from tests.support.network import Network
 from tests.support.outside import StorjPlace
 
@@ -110,12 +110,12 @@ async def test_connections_that_lay_idle_through_a_sleep_are_not_tried(remote, r
     assert len(relays) >= old + 3  # the satellite and two nodes
 
 
-@pytest.mark.skipif(os.getuid() != 0, reason="a network namespace needs root")
+@needs_root
 class TestWhenPacketsVanish:
     @pytest.fixture(scope="class")
     @classmethod
     def network(cls, tmp_path_factory):
-        with own_network(), Network(tmp_path_factory.mktemp("vanish") / "network") as network:
+        with private_network(), Network(tmp_path_factory.mktemp("vanish") / "network") as network:
             yield network
 
     async def test_n2_a_write_gets_past_a_dead_connection_and_lands_once(self, open_remote, network, bucket):

@@ -1,23 +1,22 @@
 """Uploads through a slow uplink with a router's queue, which the kernel plays in a network namespace."""
 
-import os
-
 import pytest
 import trio
 
-from benchmarks.shaper import Shaper, own_network
+from benchmarks.shaper import Shaper
 from storjfs.crypto.grant import Grant
 from tests.remote.contract import content, gather, listing, put, read_all
+from tests.support.namespaces import needs_root, private_network
 from tests.support.network import Network
 
-pytestmark = pytest.mark.skipif(os.getuid() != 0, reason="a network namespace needs root")
+pytestmark = needs_root
 
 TIMEOUT = 6  # shorter than any of these uploads
 
 
 @pytest.fixture(scope="module")
 def shaper():
-    with own_network():
+    with private_network():
         yield Shaper()
 
 
