@@ -3,6 +3,7 @@
 import base64
 import binascii
 import errno
+import functools
 import os
 import re
 import stat
@@ -86,12 +87,14 @@ def _clamped(time_ns: int) -> int:
     return max(-_TIME_LIMIT, min(time_ns, _TIME_LIMIT))
 
 
+@functools.lru_cache(maxsize=4)
 def format_time(time_ns: int) -> str:
     seconds, nanos = divmod(_clamped(time_ns), 10**9)
     fraction = f".{nanos:09}".rstrip("0") if nanos else ""
     return f"{(_EPOCH + seconds * _SECOND).isoformat()[:19]}{fraction}Z"
 
 
+@functools.lru_cache(maxsize=16)
 def parse_time(text: str) -> int | None:
     if not (match := _RFC3339.fullmatch(text)):
         return None
@@ -118,6 +121,15 @@ _MODES = range(0o10000)
 
 
 def decode(metadata: Metadata, mounter: Owner, default_ns: int, *, folder: bool) -> Stat:
+    return _decode(tuple(map(metadata.get, _STAT_KEYS)), mounter, default_ns, folder)
+
+
+_STAT_KEYS = (TYPE, MODE, UID, GID, RDEV, ATIME, MTIME, CTIME)
+
+
+@functools.lru_cache(maxsize=64)  # one call asks about a file and its folder several times
+def _decode(values: tuple[str | None, ...], mounter: Owner, default_ns: int, folder: bool) -> Stat:
+    metadata = {key: value for key, value in zip(_STAT_KEYS, values, strict=True) if value is not None}
     kind = stat.S_IFDIR if folder else _TYPES.get(metadata.get(TYPE, ""), stat.S_IFREG)
     mtime_ns = parse_time(metadata[MTIME]) if MTIME in metadata else None
     return Stat(

@@ -83,6 +83,17 @@ def seal_pairs(place: PathKey, pairs: Metadata) -> SealedMetadata:
     return seal_checked(place, ObjectMetadata(stored_pairs(pairs)), Cipher.AES_GCM)
 
 
+def surely_fits(pairs: Metadata) -> bool:
+    """Far cheaper than sealing, and true of nearly every file."""
+    text = "".join([*pairs, *pairs.values()])
+    return (
+        text.isascii()
+        and text.isprintable()
+        and "" not in pairs
+        and len(text) + 8 * len(pairs) < MAX_METADATA_SIZE // 2
+    )
+
+
 def seal_checked(place: PathKey, metadata: ObjectMetadata, cipher: Cipher) -> SealedMetadata:
     try:
         text = "".join([*metadata.pairs, *metadata.pairs.values()]).encode()

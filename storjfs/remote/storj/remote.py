@@ -71,7 +71,9 @@ class StorjRemote:
         return keys.derive(self._names.root.key, b"storjfs:wrapping-key")
 
     def check_write(self, key: bytes, metadata: Metadata) -> None:
-        records.seal_pairs(self._names.writable(key), metadata)
+        place = self._names.writable(key)
+        if not records.surely_fits(metadata):
+            records.seal_pairs(place, metadata)
 
     def check_delete(self, key: bytes) -> None:
         self._names.require(Operation.DELETE, self._names.locate(key))

@@ -196,7 +196,11 @@ class Editing:
             file.metadata = metadata
             return
         content = file.content
-        if file.entry and (content is None or content.is_current(content.checkpoint)):
+        is_acknowledged = not content or content.is_current(content.checkpoint)
+        if content and not (is_acknowledged or content.evicted or content.grows):
+            file.metadata = metadata  # the row has that of the checkpoint
+            return
+        if file.entry and is_acknowledged:
             self._changes.touch(file)
         self._changes.edit(file)
         file.metadata = metadata

@@ -51,8 +51,16 @@ class Settling:
         raise_failure(file)
         with self._store.transaction(essential=True):
             self.acknowledge(file, finished=finished, durable=durable)
+            if not (finished or file.opens.writers > 1):
+                self._expect_last_close(file)
         if durable:
             await self._store.journal.durable()
+
+    def _expect_last_close(self, file: File) -> None:
+        """Write the row as that would leave it, which spares it a commit."""
+        if file.entry and (content := file.content) and not (content.grows or content.evicted):
+            self._changes.touch(file)
+            self._end_editing(file)
 
     async def flush_spool(self, file: File, *, from_now_on: bool = False) -> None:
         """Ahead of `acknowledge`, which would block for it."""

@@ -233,7 +233,7 @@ class Leases:
         if file and not file.opens.failure:
             await settling.settle(file, finished=True)
         with self._store.transaction(essential=True):
-            for other in list(self._store.unsettled_files):
+            for other in list(self._files.opening.being_written):
                 if other.entry and not other.opens.failure:
                     settling.publish_checkpoint(other)
         barrier = journal.last_ticket

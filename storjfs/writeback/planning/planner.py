@@ -216,7 +216,9 @@ def _needs_conclusion(file: File) -> bool:
         return bool(file.content) and not file.opens.handles
     if file.opens.writers or not file.entry:
         return False
-    return bool(file.opens.failure or file.displaced or (file.content and file.content.editing))
+    content = file.content
+    is_unfinished = content and (content.editing or not content.is_current(content.finished))
+    return bool(file.opens.failure or file.displaced or is_unfinished)
 
 
 def _has_metadata(file: File) -> bool:

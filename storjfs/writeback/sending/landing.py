@@ -226,11 +226,15 @@ class Landing:
         if by_reply and file.intent is not intent:  # the file has disowned it
             raise Superseded
         with changes.transaction(essential=True):
+            # What asks the journal comes first, or the row would be written twice.
+            if file.entry and not _is_marker_slot(file):
+                changes.review_markers_above(file)
+            if intent.call is Call.PUT:
+                changes.set_stored(file, info)
             changes.set_intent(file, None)
             if committed and file.upload is committed:
                 file.upload = None
             if intent.call is Call.PUT:
-                changes.set_stored(file, info)
                 self._files.settling.rebase(file, intent.last, info)
                 self._set_metadata(file, stamped(without_etag(file.metadata), intent.token))
             elif old and not file.copy_of and intent.call is not Call.LINK:
@@ -241,8 +245,6 @@ class Landing:
                 changes.set_stored(file, info)
             if old and old.key != info.key and intent.call is not Call.MOVE:
                 changes.delete_later(old, file)
-            if file.entry and not _is_marker_slot(file):
-                changes.review_markers_above(file)
             if _is_in_place(file):  # whoever waits for it need not wait for the cache
                 changes.set_ticket(file, None)
             elif isinstance(file.place, Unlinked) and file.ticket is None:

@@ -11,7 +11,7 @@ def relieve(files: Files, *, desperate: bool) -> None:
     store = files.tree.store
     unfinished = [
         (file, file.content)
-        for file in store.unsettled_files
+        for file in files.opening.being_written
         if file.content and file.entry and not file.content.finished
     ]
     with contextlib.suppress(OSError), store.transaction(essential=True):

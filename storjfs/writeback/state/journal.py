@@ -58,6 +58,7 @@ class Journal:
         self._keys = keys
         self._sealer = keys.sealer(b"journal")
         self._folder_path = functools.lru_cache(4096)(self._blind_prefix)
+        self.path = functools.lru_cache(1024)(self._blind_key)
         self._flushed = -1  # what an earlier process committed may not be on disk yet
         self._flush_lock = trio.Lock()
         self._last_id = FIRST_FREE_ID - 1
@@ -135,7 +136,7 @@ class Journal:
     def commit(self) -> None:
         if not self.database.in_transaction:
             return
-        self.totals = self.totals._replace(commits=self.totals.commits + 1)
+        self.totals = Totals(self.totals.commits + 1, *self.totals[1:])
         self.database.write(
             "UPDATE totals SET commits = ?, rows = ?, claims = ?, pending = ?, unsent_bytes = ?", *self.totals
         )
@@ -265,7 +266,7 @@ class Journal:
     def _name(self, parent: int | None, slot: bytes) -> bytes | None:
         return None if parent is None else self._keys.derive(b"slot", b"%d:%s" % (parent, slot), 12)
 
-    def path(self, claim: Claim, key: bytes) -> bytes:
+    def _blind_key(self, claim: Claim, key: bytes) -> bytes:
         """A hash for each component, so that the keys under a prefix are a range."""
         if claim is Claim.SOURCE:
             return self._folder_path(key)

@@ -229,10 +229,9 @@ class Changes:
     # Claims
 
     def set_stored(self, file: File, info: ObjectInfo | None) -> None:
-        self.edit(file)
-        if info and not (file.stored and file.stored.key == info.key):
+        if info and not (file.id and file.stored and file.stored.key == info.key):
             self._dispossess(info.key)
-            self.edit(file)
+        self.edit(file)
         if info and file.base and file.stored and file.base.version == file.stored.version:
             file.base = info
         file.stored = info

@@ -138,6 +138,7 @@ class Folder(Node):
     made_here: bool = False  # all that we know to be in it is tracked
 
     children: "WeakValueDictionary[bytes, Node]" = field(default_factory=WeakValueDictionary)  # in memory
+    rowless: set[bytes] = field(default_factory=set)  # some slots of which the journal has nothing
     unlisted_until: float = NEVER  # it is so new that the bucket is not asked what it holds
     born_ns: int = 0
     modified_ns: int = 0  # by a change of entries, which is worth no request

@@ -87,7 +87,10 @@ def _file_row(file: File) -> Row:
         entry.folder.id if entry else None,
         entry.slot if entry else b"",
         file.ticket,
-        unsettled=bool(file.displaced or (content and (content.editing or content.evicted or not entry))),
+        unsettled=bool(
+            file.displaced
+            or (content and (content.editing or content.evicted or file.ticket is None or not entry))
+        ),
         pending=file.ticket is not None or content is not None,
         unsent_bytes=0 if content and content.editing else file.unsent_bytes,
         claims=tuple(claims),

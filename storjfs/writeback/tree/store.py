@@ -3,10 +3,8 @@
 A node stays in memory only while something refers to it: the kernel, an open file, the agenda or a child.
 """
 
-import contextlib
 import operator
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -15,21 +13,45 @@ from storjfs.writeback.signal import Signal
 from storjfs.writeback.spool.content import Content
 from storjfs.writeback.state.journal import Journal
 from storjfs.writeback.state.row import ROOT_ID, Claim, Data, Kind, Row
+from storjfs.writeback.tree.markers import MARKER_SLOTS
 from storjfs.writeback.tree.nodes import JOURNALLED, Entry, File, Folder, Node, Root
 from storjfs.writeback.tree.rows import node_from, row_of
 
+MAX_ROWLESS = 16
 _READ_FIELDS = {kind: operator.attrgetter(*names) for kind, names in JOURNALLED.items()}
 
 
-@dataclass
 class _Transaction:
-    nodes: dict[Node, tuple[Any, ...]] = field(default_factory=dict)  # with their fields as they were
-    others: dict[object, dict[str, Any]] = field(default_factory=dict)
-    unwritten: dict[Node, None] = field(default_factory=dict)
-    trash: list[str] = field(default_factory=list)
-    released: list[bytes] = field(default_factory=list)  # keys that lost a claim
-    on_commit: list[Callable[[], object]] = field(default_factory=list)
-    on_abort: list[Callable[[], object]] = field(default_factory=list)
+    __slots__ = (
+        "depth",
+        "nodes",
+        "on_abort",
+        "on_commit",
+        "on_end",
+        "others",
+        "released",
+        "trash",
+        "unwritten",
+    )
+
+    def __init__(self, on_end: Callable[["_Transaction", bool], None]) -> None:
+        self.on_end = on_end
+        self.depth = 0
+        self.nodes: dict[Node, tuple[Any, ...]] = {}  # with their fields as they were
+        self.others: dict[object, dict[str, Any]] = {}
+        self.unwritten: dict[Node, None] = {}
+        self.trash: list[str] = []
+        self.released: list[bytes] = []  # keys that lost a claim
+        self.on_commit: list[Callable[[], object]] = []
+        self.on_abort: list[Callable[[], object]] = []
+
+    def __enter__(self) -> None:
+        self.depth += 1
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        self.depth -= 1
+        if not self.depth:
+            self.on_end(self, error is None)
 
 
 class Store:
@@ -55,30 +77,32 @@ class Store:
         assert self._open, "a journalled field may change only in a transaction"
         return self._open
 
-    @contextlib.contextmanager
-    def transaction(self, *, essential: bool = False) -> Iterator[None]:
+    def transaction(self, *, essential: bool = False) -> _Transaction:
         """Never await inside. One within another is part of it.
 
         `essential`: it frees room or saves accepted bytes, so on a full disk it may use the reserve.
         """
-        if self._open:
-            yield
-            return
-        self._open = transaction = _Transaction()
-        self.journal.database.may_use_reserve = essential
+        if not self._open:
+            self._open = _Transaction(self._end)
+            self.journal.database.may_use_reserve = essential
+        return self._open
+
+    def _end(self, transaction: _Transaction, should_commit: bool) -> None:
+        is_committed = False
         try:
-            yield
-            self._write(transaction.nodes)
-            for name in transaction.trash:
-                self.journal.trash(name)
-            self.journal.commit()
-        except BaseException:
-            self.journal.roll_back()
-            self._restore(transaction)
-            raise
+            if should_commit:
+                self._write(transaction.nodes)
+                for name in transaction.trash:
+                    self.journal.trash(name)
+                self.journal.commit()
+                is_committed = True
         finally:
             self._open = None
-        self._announce(transaction)
+            if not is_committed:
+                self.journal.roll_back()
+                self._restore(transaction)
+        if is_committed:
+            self._announce(transaction)
 
     def edit(self, node: Node) -> None:
         """Call this right before each change of a node's journalled fields, its content or its upload."""
@@ -126,6 +150,8 @@ class Store:
             return
         self.journal.put(node.id, old, row)
         node.row = row
+        if entry := node.entry:
+            entry.folder.rowless.discard(entry.slot)
         if old and old.claims:
             self._current.released += [
                 key for claim, key in old.claims if not row or (claim, key) not in row.claims
@@ -142,6 +168,7 @@ class Store:
                 setattr(node, name, value)
             if entry := node.entry:
                 entry.folder.children[entry.slot] = node
+                entry.folder.rowless.discard(entry.slot)
             if node.id:
                 self.loaded[node.id] = node
         for other, fields in transaction.others.items():
@@ -150,19 +177,19 @@ class Store:
             action()
 
     def _announce(self, transaction: _Transaction) -> None:
-        affected = list(transaction.nodes)
+        for action in transaction.on_commit:
+            action()
+        if not (affected := list(transaction.nodes)):
+            return
         for node, (place, row_id, *_) in transaction.nodes.items():
-            if isinstance(place, Entry) and row_id and (place != node.place or not node.id):
+            if isinstance(place, Entry) and row_id and (place is not node.place or not node.id):
                 affected.append(place.folder)
             if isinstance(node, File) and node.row and node.row.unsettled:
                 self.unsettled_files[node] = None
             elif isinstance(node, File):
                 self.unsettled_files.pop(node, None)
-        for action in transaction.on_commit:
-            action()
-        if affected:
-            self.watcher(affected, transaction.released)
-            self.changed.fire()
+        self.watcher(affected, transaction.released)
+        self.changed.fire()
 
     def poke(self, node: Node) -> None:
         """Something that is not journalled has changed, and may give the node something to do."""
@@ -204,15 +231,19 @@ class Store:
         return node if isinstance(node, File) else None
 
     def copies_of(self, file: File) -> list[File]:
-        return list(filter(None, map(self._file, file.copies)))
+        return list(filter(None, map(self._file, file.copies))) if file.copies else []
 
     def child(self, folder: Folder, slot: bytes) -> Node | None:
         """The node in memory, which may be untracked, or else the tracked one."""
-        if (node := folder.children.get(slot)) or not folder.id:
+        if (node := folder.children.get(slot)) or not folder.id or slot in folder.rowless:
             return node
-        # If its row leads to a node in memory, the transaction has moved that one away.
-        row_id = self.journal.child(folder.id, slot)
-        return self._load(row_id) if row_id and row_id not in self.loaded else None
+        if row_id := self.journal.child(folder.id, slot):
+            # If that node is in memory, the transaction has moved it away.
+            return None if row_id in self.loaded else self._load(row_id)
+        if len(folder.rowless) >= MAX_ROWLESS:
+            folder.rowless &= set(MARKER_SLOTS)
+        folder.rowless.add(slot)
+        return None
 
     def children(self, folder: Folder, kind: Kind) -> Iterator[Node]:
         """The tracked ones."""
