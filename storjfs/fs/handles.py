@@ -145,7 +145,7 @@ class Handles:
         if handle.access is Access.READ:
             return
         raise_failure(file)
-        if self._write_through and file.opens.replaces and not file.content:  # a copy on the server
+        if self._write_through and file.opens.replaces and not file.content:  # a copy, or a rename
             await self.fsync(number)
         if not ((content := file.content) and (entry := file.entry)):
             return
@@ -153,7 +153,8 @@ class Handles:
         is_new = not (content.checkpoint or file.size or file.displaced)
         if content.worth_keeping or (is_new and not self._tree.holder_of(entry.key)):
             await self._files.settling.settle(file, finished=self._write_through)
-        await self._wait_if_promised(file)
+        if not file.opens.replaces:
+            await self._wait_if_promised(file)
 
     async def fsync(self, number: int) -> None:
         file = self._open[number].file

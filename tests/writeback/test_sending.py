@@ -180,3 +180,27 @@ def test_a_folder_is_gone_although_the_reply_to_its_last_delete_was_lost(new_fs,
     assert fs.sync() == []
     eventually(lambda: not fs.fs.tree.store.journal.totals.rows)
     assert fs.listdir() == []
+
+
+def test_a_file_larger_than_the_room_is_renamed_over_another_and_then_closed(new_fs, remote):
+    remote.store(b"f", b"old")
+    fs, data = new_fs(cache_size=32 * MIB), noise(40 * MIB)
+    fs.pwrite(handle := fs.open("f.part", os.O_WRONLY | os.O_CREAT), data, 0)
+    fs.rename("f.part", "f")
+    fs.close(handle)
+    assert (fs.sync(), remote.contents() == {b"f": data}) == ([], True)
+
+
+def test_a_log_that_outgrows_the_room_keeps_every_line_through_a_crash(new_fs, remote):
+    fs, data = new_fs(cache_size=32 * MIB, quiet_time=60), noise(40 * MIB)
+    fs.pwrite(fs.open("log", os.O_WRONLY | os.O_CREAT | os.O_APPEND), data, 0)
+    fs.crash()
+    assert (fs.sync(), fs.status().rescuable, remote.contents() == {b"log": data}) == ([], [], True)
+
+
+def test_a_file_that_meets_a_folder_of_its_name_is_a_conflict(new_fs, remote):
+    fs = new_fs(quiet_time=60)
+    fs.write("a", b"ours")
+    remote.store(b"a/b", b"theirs")
+    assert (fs.sync(), [notice.path for notice in fs.status().conflicts]) == ([], [b"a"])
+    assert fs.read("␛=a") == b"ours"

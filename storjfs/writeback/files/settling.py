@@ -77,6 +77,7 @@ class Settling:
     def acknowledge(self, file: File, *, finished: bool, durable: bool = False) -> None:
         """Make the present state the one that a crash returns to, and if `finished` the one to publish."""
         content = file.content
+        finished |= bool(content and content.evicted)  # only a commit can make that safe
         if content and not content.damaged:
             self._changes.edit(file)
             mark = content.mark(file.metadata)
@@ -103,7 +104,7 @@ class Settling:
             self.make_durable(file)
         if not content.evicted:
             content.checkpoint, content.worth_keeping = mark, False
-        if file.entry and (finished or content.evicted) and not content.is_current(content.finished):
+        if file.entry and finished and not content.is_current(content.finished):
             content.finished, file.grown_at = mark, None
             self._changes.touch(file)
         self._custody.trim(file, Reason.OVERWRITTEN)

@@ -106,6 +106,6 @@ class Deletes:
     def _let_go(self, file: File, stored: ObjectInfo, *, was_changed: bool) -> None:
         if was_changed and split(stored.key)[1] not in MARKER_SLOTS:
             self._changes.conflicts.note(
-                stored.key, "deleted here but changed elsewhere; their version was kept"
+                stored.key, "deleted or renamed here, but changed elsewhere; their version was kept"
             )
         self._changes.set_stored(file, None)

@@ -160,9 +160,11 @@ class Drain:
         first = self._first_in_line(task)
         if first is None:
             return False
-        if not (problem := first.problem) or problem.at < start:
-            is_still = first.waits_for is not None or first.step in (Step.IDLE, Step.HELD, Step.KEEP_GROWTH)
-            return first.node.busy or self._is_to_be_planned(first) or not is_still
+        if self._is_to_be_planned(first):
+            return True
+        # Another step than the one that failed may clear the way for those that wait.
+        if not (problem := first.problem) or problem.at < start or problem.step is not first.step:
+            return first.node.busy or first.step not in (Step.IDLE, Step.HELD, Step.KEEP_GROWTH)
         return problem.passing and not (problem.attempts >= TRIES and problem.at > start + self._timeout)
 
     def _progress(self) -> tuple[int, ...]:

@@ -19,6 +19,7 @@ from storjfs.writeback.spool.logs import Upload
 from storjfs.writeback.tree.markers import MARKER_SLOTS, SPARE_PREFIX, TOKEN_KEY, stamped
 from storjfs.writeback.tree.nodes import Call, File, Intent, Unlinked
 
+_BESIDE_FOLDER = "a folder of that name was made elsewhere; both stay, and the file's name now begins with ␛="
 _COMPARED_AT_ONCE = 8 << 20
 
 
@@ -229,6 +230,10 @@ class Landing:
             # What asks the journal comes first, or the row would be written twice.
             if file.entry and not _is_marker_slot(file):
                 changes.review_markers_above(file)
+                if not (old and old.key == info.key) and self._tree.has(
+                    file.entry.folder, file.entry.slot + b"/"
+                ):
+                    changes.conflicts.note(info.key, _BESIDE_FOLDER)
             if intent.call is Call.PUT:
                 changes.set_stored(file, info)
             changes.set_intent(file, None)

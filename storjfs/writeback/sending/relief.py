@@ -15,10 +15,13 @@ def relieve(files: Files, *, desperate: bool) -> None:
         if file.content and file.entry and not file.content.finished
     ]
     with contextlib.suppress(OSError), store.transaction(essential=True):
-        evicted = [file for file, _ in unfinished if files.custody.evict(file)]
+        evicted = [file for file, content in unfinished if not content.grows and files.custody.evict(file)]
         if evicted or not desperate:
             return
         for file, content in sorted(unfinished, key=lambda pair: -pair[1].spooled):
+            files.settling.keep_growth(file)  # a log's lines must not come to depend on a pending upload
+            if content.finished:
+                return
             mark = content.checkpoint
             promised = (
                 sum((span.end or 0) - span.start for span in content.spans(mark.first, mark.last))
@@ -28,6 +31,9 @@ def relieve(files: Files, *, desperate: bool) -> None:
             if promised * 2 > content.spooled and not content.evicted:
                 files.settling.publish_checkpoint(file)
                 return
+            if content.grows:
+                files.changes.edit(file)
+                content.grows = False
             file.squeezed = True
             if streamable(file):
                 store.poke(file)
