@@ -37,10 +37,15 @@ class Cleaner:
 
     def survey_some(self) -> None:
         """A file that no row keeps and nobody has freed becomes a leftover."""
-        for name in itertools.islice(self._survey, BATCH):
-            parsed = series_and_number(name)
-            if parsed and not (self._journal.is_kept(name) or self._journal.is_trash(name)):
-                self._unknown[parsed[0]].append(name)
+        try:
+            for name in itertools.islice(self._survey, BATCH):
+                parsed = series_and_number(name)
+                if parsed and not (self._journal.is_kept(name) or self._journal.is_trash(name)):
+                    self._unknown[parsed[0]].append(name)
+        except (OSError, Damaged):
+            self._survey = self._spool.survey()
+            self._unknown.clear()
+            raise
         if self._spool.is_surveyed:
             with self._store.transaction(essential=True):
                 for series, names in sorted(self._unknown.items()):

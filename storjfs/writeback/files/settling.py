@@ -191,7 +191,7 @@ class Settling:
             self._disown_put(file, past=mark.last if mark else 0)
             self._changes.edit(file)
             file.metadata = mark.metadata if mark else file.metadata
-            if mark and not file.is_stored_as(mark):
+            if mark and not (mark.is_base and file.base):
                 content.rewind(mark)
                 self._custody.trim(file, Reason.EMPTY)
                 if sending := file.sending:

@@ -37,7 +37,7 @@ class Task:
     patience: float = FIRST_PATIENCE
     step: Step = Step.IDLE  # as last planned
     ready_for: bytes = b""  # the key that it had when that step became ready,
-    ready_at: float = NEVER  # and when that was
+    ready_at: float | None = None  # and when that was
     problem: Problem | None = None
     failures: int = 0  # since a step last got it somewhere
     retry_at: float = NEVER
@@ -87,6 +87,7 @@ class Agenda:
 
     def drop(self, task: Task) -> None:
         self.withdraw(task)
+        self._ready[task.from_backlog].pop(task, None)
         self.tasks.pop(task.row_id, None)
 
     def wake(self, node: Node, now: float) -> None:
@@ -129,7 +130,8 @@ class Agenda:
     # A task waits, is ready, or is neither.
 
     def withdraw(self, task: Task) -> None:
-        self._ready[task.from_backlog].pop(task, None)
+        """It keeps its place in the queue, or a file that keeps changing would never reach the front."""
+        task.ready_at = None
         if (blocker := task.waits_for) is not None:
             task.waits_for = None
             del self._waiters[blocker][task]
@@ -154,5 +156,5 @@ class Agenda:
 
     def take_ready(self) -> Task | None:
         if task := next(self.ready(), None):
-            self.withdraw(task)
+            del self._ready[task.from_backlog][task]
         return task

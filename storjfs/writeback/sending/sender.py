@@ -105,7 +105,11 @@ class Sender:
         self.backlog.feed(self._tree, now, self.outcomes.completed)
         self.plan_due(now, ROUND)
         if self._files.room.starved:
-            steps = {task.step for task in itertools.chain(self._running, self.agenda.ready())}
+            steps = {
+                task.step
+                for task in itertools.chain(self._running, self.agenda.ready())
+                if task.ready_at is not None or task.node.busy
+            }
             if Step.UPLOAD not in steps:
                 relieve(self._files, desperate=not steps)
         for _ in range(min(self.agenda.ready_count, WORKERS - self._workers)):
@@ -228,7 +232,7 @@ class Sender:
         try:
             while self.agenda.ready_count:
                 await self._trickle_in_storm()
-                if (task := self.agenda.take_ready()) and self._begin(task):
+                if (task := self.agenda.take_ready()) and task.step is not Step.DELETE and self._begin(task):
                     await self._run(task)
                 await trio.lowlevel.checkpoint()
         finally:
@@ -244,8 +248,12 @@ class Sender:
     def _begin(self, task: Task) -> bool:
         """False if the step is no longer the one that was ready."""
         node, now = task.node, trio.current_time()
+        if task.ready_at is None:
+            return False
+        if task.has_news:
+            task.ready_at = now
         try:
-            if node.id == task.row_id and not (node.busy or task.has_news):
+            if node.id == task.row_id and not node.busy:
                 step, due = self._next_step(task, now)
                 if step is task.step and due <= now and node.last_key == task.ready_for:
                     node.busy = True
@@ -261,7 +269,7 @@ class Sender:
         node, now, journal = task.node, trio.current_time(), self._store.journal
         next_ticket = journal.last_ticket + 1
         try:
-            await self.steps.run(task.step, node, look_since(task.ready_at, now))
+            await self.steps.run(task.step, node, look_since(task.ready_at or now, now))
             if task.step is Step.UPLOAD and isinstance(node, File):
                 self._pass_ticket_on(node, task.ready_for, next_ticket, now)
         except Exception as error:
@@ -280,7 +288,7 @@ class Sender:
     async def _delete(self) -> None:
         now, candidates, self._doomed = trio.current_time(), self._doomed, {}
         batch = {task.node: task for task in candidates if isinstance(task.node, File) and self._begin(task)}
-        since = look_since(max((task.ready_at for task in batch.values()), default=now), now)
+        since = look_since(max((task.ready_at or now for task in batch.values()), default=now), now)
         failures: dict[File, Exception]
         try:
             failures = dict(await self.steps.delete(list(batch), since))

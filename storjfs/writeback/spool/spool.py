@@ -36,6 +36,7 @@ class Spool:
         self.path = os.fspath(path)
         self.scratch = new_scratch()
         self.used = 0  # complete once `survey` has ended
+        self._surveyed = 0
         self._keys = keys
         self._readers: Counter[str] = Counter()
         self._made_during_survey: set[str] | None = set()
@@ -46,10 +47,12 @@ class Spool:
 
     def survey(self) -> Iterator[str]:
         """Count and name the files that earlier mounts left. Delete nothing meanwhile."""
+        self.used, self._surveyed = self.used - self._surveyed, 0  # an earlier try may have failed
         with os.scandir(self.path) as entries:
             for entry in entries:
                 if entry.name not in (self._made_during_survey or ()) and entry.is_file():
-                    self.used += on_disk(entry.stat().st_size)
+                    self._surveyed += (size := on_disk(entry.stat().st_size))
+                    self.used += size
                     yield entry.name
         self._made_during_survey = None
 

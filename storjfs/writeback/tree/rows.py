@@ -91,7 +91,7 @@ def _file_row(file: File) -> Row:
             file.displaced
             or (content and (content.editing or content.evicted or file.ticket is None or not entry))
         ),
-        pending=file.ticket is not None or content is not None,
+        pending=file.ticket is not None or bool(content and not isinstance(file.place, Unlinked)),
         unsent_bytes=0 if content and content.editing else file.unsent_bytes,
         claims=tuple(claims),
         logs=content.log_names if content else (),
