@@ -1,0 +1,147 @@
+"""Once the faults have stopped, everything must arrive and every view must agree, with bounded effort."""
+
+import contextlib
+
+import trio
+
+from tests.simulation.host import LIFE, clock
+from tests.simulation.ledger import folders_above, show
+from tests.simulation.programs import Program
+from tests.simulation.witness import SPARE, is_marker
+
+MAX_SECONDS = 900
+BASE_REQUESTS, REQUESTS_PER_FILE = 150, 30  # of one mount, from the last fault to its last sync
+SYNCS = 3
+
+
+class Ending:
+    def __init__(self, world):
+        self._world = world
+        self._machines = list(world.machines.values())
+
+    async def run(self):
+        world = self._world
+        world.trace("", "the faults stop")
+        with trio.move_on_after(MAX_SECONDS):
+            await self._calm_down()
+            before = {machine: machine.requests for machine in self._machines}
+            if world.setup.look_while_open:
+                await self._on_each(self._sync_if_possible)
+                await self._on_each(self._compare_view)
+            for machine in self._machines:
+                for name in list(machine.programs):
+                    machine.give(name, ["exit"])
+            await self._until_idle()
+            for _ in range(2):  # one mount's last changes may leave work for another
+                await self._on_each(self._drain)
+            limit = BASE_REQUESTS + REQUESTS_PER_FILE * len(world.oracle.ledger.files)
+            for machine in self._machines:
+                if (spent := machine.requests - before[machine]) > limit:
+                    world.fail("restless", f"{machine.name} took {spent} requests to settle")
+            world.verdict.final()
+            await self._on_each(self._compare_view)
+            return
+        stuck = [
+            f"{m.name} ({m.refusal if not m.is_up else 'a call hangs'})"
+            for m in self._machines
+            if not m.is_idle
+        ]
+        world.fail("stuck", f"no end after {MAX_SECONDS} s: {', '.join(stuck) or 'a command hangs'}")
+
+    async def _calm_down(self):
+        world = self._world
+        while any(machine.life.doom or machine.life.ending for machine in self._machines) or world.next_doom:
+            for machine in self._machines:
+                machine.disk.heal()
+            await trio.sleep(0.5)
+        for machine in self._machines:
+            machine.disk.heal()
+            machine.weather.__init__()
+        await self._until_idle()
+        while world.late_calls:
+            await trio.sleep(0.5)
+
+    async def _until_idle(self):
+        pause = 0.01
+        while not all(machine.is_idle for machine in self._machines):
+            await trio.sleep(pause := min(pause * 2, 5))
+        await trio.sleep(0.2)
+
+    async def _on_each(self, action):
+        for machine in self._machines:
+            token = LIFE.set(machine.life)
+            program = Program(machine.life, machine.name, [])
+            await action(machine, program)
+            program.process.rest()
+            machine.check()
+            LIFE.reset(token)
+
+    async def _sync_if_possible(self, machine, program):
+        machine.has_unsent = bool(await program.sync())
+
+    async def _drain(self, machine, program):
+        """As a user would: sync, and rescue and remove what is said to need that."""
+        world, notices = self._world, []
+        for attempt in range(SYNCS + 1):
+            notices = await program.sync()
+            said = "; ".join(f"{notice.path.decode()}: {notice.message}" for notice in notices)
+            world.trace(machine.name, f"sync: {said or 'all is in the bucket'}")
+            if machine.life.volume.status().rescuable or (notices and attempt):
+                world.trace(machine.name, f"rescue: {await program.do_rescue(b'discard')}")
+            if not notices:
+                machine.has_unsent = False
+                return
+            for notice in notices if attempt else ():
+                if "rescue" in notice.message and not getattr(notice, "needs_rescue", False):
+                    with contextlib.suppress(OSError):
+                        await program.do_rm(b"/" + notice.path)
+        world.fail("stuck", f"{machine.name} cannot send {said}")
+
+    async def _compare_view(self, machine, program):
+        world = self._world
+        if machine.has_unsent:
+            return
+        began = world.changes
+        objects = {
+            key: stored.data for key, stored in world.bucket.objects.items() if not key.startswith(SPARE)
+        }
+        expected = {folder: None for key in objects for folder in folders_above(key)}
+        expected |= {key: data for key, data in objects.items() if not is_marker(key)}
+        shown, path = {}, b""
+        try:
+            if world.setup.refresh:
+                await program.do_refresh()
+            else:
+                await trio.sleep(world.setup.cache_time + 0.1)
+            folders = [b""]
+            for folder in folders:  # grows
+                for name in await program.process.listdir(path := b"/" + folder):
+                    path = (folder + b"/" + name).lstrip(b"/")
+                    if not path.startswith(SPARE):
+                        shown[path] = await self._content(program, path)
+                        folders += [path] * (shown[path] is None)
+        except OSError as error:
+            if world.changes == began:
+                world.fail("view", f"{machine.name} cannot read {path} at {clock.now:.3f}: {error}")
+            return
+        wrong = sorted(path for path in shown | expected if shown.get(path, 0) != expected.get(path, 0))
+        if wrong and world.changes == began:
+            here, there = (_describe(tree, wrong[0]) for tree in (shown, expected))
+            world.fail("view", f"{machine.name} shows {here} at {wrong[0]}, and the bucket has {there}")
+
+    async def _content(self, program, path):
+        process = program.process
+        kind = (await process.stat(b"/" + path)).stat.mode >> 12
+        if kind == 0o04:
+            return None
+        if kind == 0o12:
+            return await process.readlink(b"/" + path)
+        file = await process.open(b"/" + path, 0)
+        try:
+            return await process.read(file)
+        finally:
+            await process.close(file)
+
+
+def _describe(tree, path):
+    return "nothing" if path not in tree else "a folder" if tree[path] is None else show(tree[path])

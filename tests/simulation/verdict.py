@@ -1,0 +1,95 @@
+"""Holds the bucket against the ledger: after each sync that succeeded, and in the end."""
+
+import base64
+
+from tests.simulation.ledger import cells_of, folders_above, show, without_conflict
+from tests.simulation.witness import SPARE
+
+
+class Verdict:
+    def __init__(self, oracle, witness, bucket, fail):
+        self._oracle = oracle
+        self._ledger = oracle.ledger
+        self._witness = witness
+        self._bucket = bucket
+        self._fail = fail
+
+    def _missing(self, cells):
+        ledger, books = self._ledger, self._oracle.books
+        named = {cell for cell, (mount, at) in ledger.damaged.items() if books[mount].complained_at > at}
+        return cells - ledger.released - ledger.rescued - named
+
+    def _whose(self, cells):
+        files = [f for f in self._ledger.files.values() if any(cells & cells_of(c) for c in f.states)]
+        return f"{show(cells)} of " + ", ".join(
+            f"{file} ({b', '.join(file.names).decode()})" for file in files
+        )
+
+    def synced(self, mount, began):
+        """It has said that all which was changed before `began` is in the bucket."""
+        ledger, books = self._ledger, self._oracle.books[mount]
+        if books.calls:  # their effect may be in, and they are not in the books yet
+            return
+        promised = {cell for cell, (writer, at) in ledger.accepted.items() if writer == mount and at < began}
+        if missing := self._missing(promised - ledger.published):
+            self._fail("sync lied", f"{mount} has not sent {self._whose(missing)}")
+        editing = {copy.file for copy in books.editing}
+        for file in ledger.files.values():
+            if file.turn == mount and file.changed_at < began and file not in editing:
+                if file.certain:
+                    self._check_fate(file, f"after {mount}'s sync, ")
+                file.turn = None
+                books.undo = [undo for undo in books.undo if undo.file is not file]
+        moving = self._witness.moving
+        moving[mount] = [(at, folder) for at, folder in moving[mount] if at >= began]
+
+    def _check_fate(self, file, when=""):
+        fate = file.fate
+        objects = [s for s in self._oracle.objects_of(file) if not (when and s.info.key.startswith(SPARE))]
+        if len(objects) > 1:
+            self._fail("duplicate", f"{when}{file} is at {[stored.info.key for stored in objects]}")
+        elif not objects:
+            if None not in fate["path"] | fate["content"]:
+                self._fail("vanished", f"{when}{file} is not at {sorted(fate['path'])}")
+            fate["path"] = {None}
+        else:
+            self._check_object(file, objects[0], when)
+
+    def _check_object(self, file, stored, when):
+        fate, key, metadata = file.fate, stored.info.key, stored.info.metadata
+        note = metadata.get("storjfs:xattr:note")
+        found = {
+            "path": without_conflict(key),
+            "content": stored.data,
+            "mode": int(metadata.get("storjfs:mode", "644"), 8),
+            "note": note and base64.b64decode(note),
+        }
+        if fate["path"] == {None} or fate["content"] == {None}:
+            self._fail("resurrected", f"{when}{file} is at {key}, and should be nowhere")
+        elif found["path"] not in fate["path"]:
+            self._fail("wrong name", f"{when}{file} is at {key}, not at {sorted(filter(None, fate['path']))}")
+        elif found["content"] not in fate["content"]:
+            expected = " or ".join(sorted(map(show, fate["content"])))
+            self._fail("wrong content", f"{when}{file} at {key} holds {show(stored.data)}, not {expected}")
+        elif wrong := [aspect for aspect in ("mode", "note") if found[aspect] not in fate[aspect]]:
+            self._fail("attributes", f"{when}{file} at {key} has the {wrong[0]} {found[wrong[0]]}")
+        elif key != found["path"] and len(self._oracle.clients) == 1:
+            self._fail("false conflict", f"{when}{file} is at {key}, though no other client has been at work")
+        file.fate = {aspect: {value} for aspect, value in found.items()}
+
+    def final(self):
+        ledger, oracle, objects = self._ledger, self._oracle, self._bucket.objects
+        present = set().union(*(cells_of(stored.data) for stored in objects.values()))
+        if missing := self._missing(set(ledger.accepted) - present):
+            causes = sorted({ledger.destroyed[cell] for cell in missing if cell in ledger.destroyed})
+            kind = "overwritten" if causes else "lost"
+            self._fail(kind, f"{self._whose(missing)} is nowhere" + "".join(f", after {c}" for c in causes))
+        for file in ledger.files.values():
+            if file.certain:
+                self._check_fate(file)
+        if len(oracle.clients) == 1:
+            folders = {folder for key in objects for folder in folders_above(key)}
+            if wrong := (oracle.folders - folders) | (folders - oracle.possible_folders):
+                self._fail("folders", f"{sorted(wrong)}: there and should not be, or the reverse")
+        if not oracle.clients & {"damage", "late"} and (spare := [k for k in objects if k.startswith(SPARE)]):
+            self._fail("litter", f"{spare} was left behind")

@@ -1,0 +1,163 @@
+"""Watches the bucket: what each mount was told, and whether each change is one that the manual allows."""
+
+import collections
+import math
+
+from storjfs.remote.base import ObjectInfo
+from tests.simulation.host import clock
+from tests.simulation.ledger import OUTSIDE, cells_of, folders_above, show, without_conflict
+
+SPARE = b".storjfs-spare-"
+MARKER = b".file_placeholder"
+LOOK_SECONDS = 5 + 1  # the manual's five, and one for flushing the journal
+
+
+def is_marker(key):
+    return key.rpartition(b"/")[2] in (MARKER, b"")
+
+
+class Witness:
+    def __init__(self, ledger, bucket, fail, trace):
+        self.request = None  # the one being served; None for the foreign client
+        self.in_window = 0  # objects that were overwritten between a look and its call
+        self.overtaken = 0  # and by a call that its sender had given up
+        self.told = collections.defaultdict(dict)  # mount: object: [first, last]
+        self.writers = collections.defaultdict(set)  # key: who has written to it
+        self.moving = collections.defaultdict(list)  # mount: (when, folder) of renames since its last sync
+        self._ledger = ledger
+        self._bucket = bucket
+        self._fail = fail
+        self._trace = trace
+        self._looks = collections.defaultdict(list)  # mount: (request, whether it covers a key)
+        self._landings = collections.defaultdict(list)  # (mount, file): when
+        bucket.on_change = self._changed
+
+    def served(self, request, result):
+        """Every answer is a look at some keys."""
+        name, key = request.name, request.args[0]
+        infos = []
+        if name == "list_page":
+            infos, recursive = result.objects, request.args[1]
+            folders = {folder + b"/" for known in self._bucket.objects for folder in folders_above(known)}
+
+            def covers(other):
+                cut = other.find(b"/", len(key)) + 1
+                return other.startswith(key) and (recursive or not cut or other[:cut] not in folders)
+
+            self._looks[request.mount].append((request, covers))
+        elif isinstance(info := result[0] if name == "move" and result else result, ObjectInfo):
+            infos = [info]
+            self._looks[request.mount].append((request, info.key.__eq__))
+        for info in infos:
+            if stored := self._bucket.objects.get(info.key):
+                self.told[request.mount].setdefault(stored, [clock.now, 0])[1] = clock.now
+                if file := self._ledger.file_of(info):
+                    file.state(stored.data).known_to.add(request.mount)
+
+    def refused(self, request):
+        if request.name == "stat":
+            self._looks[request.mount].append((request, request.args[0].__eq__))
+
+    def _changed(self, key, old, new):
+        ledger, request = self._ledger, self.request
+        who = request.mount if request else OUTSIDE
+        self._trace(who, f"  {key.decode()}: {self._show(old)} -> {self._show(new)}")
+        self.writers[key].add(who)
+        involved = [ledger.file_of(stored.info) for stored in (old, new) if stored]
+        disturbed = any(
+            key.startswith(folder + b"/")
+            for mount, moves in self.moving.items()
+            if mount != who
+            for _, folder in moves
+        )
+        if disturbed or (request and request.abandoned):
+            for file in filter(None, involved):
+                file.doubt()
+        if new:
+            ledger.published |= cells_of(new.data)
+        if not request:
+            return
+        is_source = request.name == "move" and key == request.args[0]
+        if old and not is_source:
+            self._judge_loss(request, key, old, new)
+        if new and not is_source:
+            self._judge_landing(request, key, old, new)
+
+    def _show(self, stored):
+        if not stored:
+            return "nothing"
+        return f"{self._ledger.file_of(stored.info) or 'marker'} {stored.info.version} {show(stored.data)}"
+
+    def _judge_landing(self, request, key, old, new):
+        ledger, mount = self._ledger, request.mount
+        if is_marker(key) or (key.startswith(SPARE) and not new.data):
+            if key.rpartition(b"/")[0] not in ledger.reachable(ledger.folder_names):
+                self._fail("misplaced", f"{mount} made {key}, a folder that nobody named")
+            return
+        if not (file := ledger.file_of(new.info)):
+            self._fail("attributes", f"{mount} stored {key} without its owner")
+            return
+        self._landings[mount, file].append(clock.now)
+        state, path = file.states.get(new.data), without_conflict(key)
+        if not state or state.finished_at > clock.now:
+            self._fail(
+                "half a file", f"{mount} stored {show(new.data)} at {key}: no finished state of {file}"
+            )
+        elif key.startswith(SPARE):
+            pass
+        elif path not in ledger.reachable(file.names):
+            self._fail("misplaced", f"{mount} stored {file} at {key}; it was named {list(file.names)}")
+        elif old and file.certain and ledger.file_of(old.info) is not file:
+            if state.left_at < file.names.get(path, 0):
+                self._fail(
+                    "stale", f"{mount} replaced {key} by {show(new.data)}, which {file} had left by then"
+                )
+
+    def _judge_loss(self, request, key, old, new):
+        """An object has left the bucket. Whether its cells are missed shows in the end."""
+        ledger = self._ledger
+        cells = cells_of(old.data) - ledger.released - (cells_of(new.data) if new else set())
+        ledger.destroyed |= dict.fromkeys(
+            cells, f"{request.mount}'s {request.name} of {key} at {clock.now:.3f}"
+        )
+        if not (file := ledger.file_of(old.info)):
+            return
+        overtaken = request.abandoned and old.arrived > request.issued
+        if overtaken or self._fell_in_window(request, key, old, new):
+            file.doubt()
+            if new and (ours := ledger.file_of(new.info)):
+                ours.doubt()
+            ledger.released |= cells
+            self.overtaken += bool(cells and overtaken)
+            self.in_window += bool(cells and not overtaken)
+            self._trace(request.mount, "  that was in the window")
+
+    def _fell_in_window(self, request, key, old, new):
+        mount, due = request.mount, self._due(request, key, new)
+        if request.name == "delete" and request.args[1] is None:  # the marker that completes a move
+            return (
+                old.arrived > self._looks[mount][-1][0].issued - LOOK_SECONDS and old not in self.told[mount]
+            )
+        return any(
+            look.replied is not None
+            and due <= look.served < old.arrived
+            and request.issued - LOOK_SECONDS <= look.replied <= request.issued
+            and covers(key)
+            for look, covers in reversed(self._looks[mount])
+        )
+
+    def _due(self, request, key, new):
+        """A time before which the call cannot have been ready."""
+        mount = request.mount
+        if new:
+            if not (file := self._ledger.file_of(new.info)):
+                return 0
+            finished_at = file.state(new.data).finished_at
+            return max(file.names.get(key, 0), 0 if finished_at == math.inf else finished_at)
+        meant = next((s for s in self.told[mount] if (s.info.key, s.info.version) == request.args), None)
+        if not (file := meant and self._ledger.file_of(meant.info)):
+            return 0
+        # A file's old object may go only once the file has arrived at its new key.
+        arrivals = [at for at in self._landings[mount, file] if meant.arrived + 1e-4 < at < request.issued]
+        waits = arrivals[:1] if None not in file.fate["path"] and file.last_turn == mount else []
+        return max([file.first_changed.get(mount, 0), *waits])
