@@ -56,7 +56,8 @@ class Ending:
             await trio.sleep(0.5)
         for machine in self._machines:
             machine.disk.heal()
-            machine.weather.__init__()
+            machine.weather.clear()
+        await trio.sleep_until(max(machine.weather.calm_at for machine in self._machines))
         await self._until_idle()
         while world.late_calls:
             await trio.sleep(0.5)

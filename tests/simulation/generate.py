@@ -9,13 +9,13 @@ FILES, FOLDERS = "abc", "def"
 PROGRAMS = 3
 
 ACTS = {
-    "save": 6, "save_by_rename": 3, "open": 5, "use": 10, "patch": 3, "log": 2, "close": 3, "cat": 2, "mv": 5,
-    "rm": 3, "mkdir": 2, "rmdir": 1, "mv_folder": 3, "cd": 3, "look": 4, "attribute": 2, "symlink": 1,
-    "truncate": 1, "command": 3, "outside": 6,
+    "save": 6, "save_by_rename": 3, "open": 5, "use": 10, "patch": 3, "log": 2, "close": 3, "cat": 2,
+    "mv": 5, "rm": 3, "mkdir": 2, "rmdir": 1, "mv_folder": 3, "cd": 3, "look": 4, "attribute": 2,
+    "symlink": 1, "truncate": 1, "command": 3, "outside": 6,
 }  # fmt: skip
 FAULTS = {
-    "request": 12, "outage": 1, "quota": 0.5, "expire": 0.5, "kill": 3, "power": 2, "stop": 0.5, "damage": 0.5,
-    "disk": 8, "lasting": 1.5,
+    "request": 12, "outage": 1, "quota": 0.5, "expire": 0.5, "kill": 3, "power": 2, "stop": 0.5,
+    "damage": 0.5, "disk": 8, "lasting": 1.5,
 }  # fmt: skip
 DAMAGED = ["journal.db", "journal.db-wal", "journal.db-wal", "spool/", "spool/", "state.json", "journal.mark"]
 DAMAGED += ["state.copy.json", "listings.db-wal", "blocks/"]

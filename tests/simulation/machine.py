@@ -6,7 +6,6 @@ import random
 import trio
 
 from storjfs.fs.volume import Settings, open_volume
-from storjfs.writeback.state import StateError
 from tests.simulation.disk import Disk
 from tests.simulation.host import LIFE, clock
 from tests.simulation.kernel import Kernel
@@ -128,7 +127,8 @@ class Machine:
         except Exception as error:
             if life.dead:
                 return
-            is_expected = isinstance(error, StateError | OSError) and (life.ending or not life.nursery)
+            is_refusal = isinstance(error, OSError) or type(error).__name__ == "StateError"
+            is_expected = is_refusal and (life.ending or not life.nursery)
             if not is_expected:
                 self.world.fail("internal error", f"{self.name}'s daemon ended: {error!r}", error)
             self.refusal = error

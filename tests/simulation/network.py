@@ -38,6 +38,11 @@ class Weather:
     def __init__(self):
         self.mishaps = []
         self.outage_until = self.quota_until = 0
+        self.calm_at = 0  # when the last request that was struck ends
+
+    def clear(self):
+        self.mishaps.clear()
+        self.outage_until = self.quota_until = 0
 
     def take(self, name):
         for mishap in self.mishaps:
@@ -100,7 +105,9 @@ class Link:
         machine, weather = self._machine, self._machine.weather
         there, back = machine.latency(), machine.latency()
         if clock.now < weather.outage_until:
-            await trio.sleep(machine.random.choice((there, 1, machine.timeout)))
+            pause = machine.random.choice((there, 1, machine.timeout))
+            weather.calm_at = max(weather.calm_at, clock.now + pause)
+            await trio.sleep(pause)
             raise Unavailable("the satellite cannot be reached")
         mishap = weather.take(request.name)
         kind = mishap and mishap.kind
@@ -108,6 +115,7 @@ class Link:
             machine.report(f"{kind} {request.name} {request.args[0].decode()}", f"request: {kind}")
             there += mishap.seconds * (kind in ("lag", "throttle"))
             back += mishap.seconds * (kind in ("slow", "lose"))
+            weather.calm_at = max(weather.calm_at, clock.now + there + back)
         if kind == "late":
             self._world.under_way(self._arrive_late, request, there + back + mishap.seconds)
             there += back

@@ -107,11 +107,9 @@ class Witness:
             pass
         elif path not in ledger.reachable(file.names):
             self._fail("misplaced", f"{mount} stored {file} at {key}; it was named {list(file.names)}")
-        elif old and file.certain and ledger.file_of(old.info) is not file:
-            if state.left_at < file.names.get(path, 0):
-                self._fail(
-                    "stale", f"{mount} replaced {key} by {show(new.data)}, which {file} had left by then"
-                )
+        elif old and file.certain and state.left_at < file.names.get(path, 0):
+            if ledger.file_of(old.info) is not file:
+                self._fail("stale", f"{mount} replaced {key} by {show(new.data)}, which {file} had left")
 
     def _judge_loss(self, request, key, old, new):
         """An object has left the bucket. Whether its cells are missed shows in the end."""
