@@ -18,7 +18,9 @@ WAL_HEADER = 32
 # The cells that the running task is writing, so that damage to a file can be traced to them.
 CARRIED = contextvars.ContextVar("carried", default=None)
 
-_CALLS = "open close write pwrite fsync fdatasync unlink rename replace statvfs posix_fallocate ftruncate"
+_CALLS = (
+    "open close write pwrite fsync fdatasync unlink rename replace statvfs posix_fallocate truncate ftruncate"
+)
 real = types.SimpleNamespace(connect=sqlite3.connect, **{name: getattr(os, name) for name in _CALLS.split()})
 _paths = {}  # of descriptors in state folders
 
@@ -138,7 +140,7 @@ class Disk:
         harsh = self.random.random() < 0.5
         left = {path: content for path, content in self._unlinked.items() if self.random.random() < 0.5}
         for path, content in image.items():
-            is_sqlite = path.endswith((".db", "-wal"))
+            is_sqlite = path.endswith("-wal") or _is_database(content)
             if is_sqlite or path in self._flushed_names or self.random.random() < (0.3 if harsh else 0.8):
                 left[path] = self._cut(path, content, image, harsh)
         self.settle(left)
@@ -146,7 +148,7 @@ class Disk:
 
     def _cut(self, path, content, image, harsh):
         flushed = self._flushed.get(path, b"")
-        if isinstance(content, int) or isinstance(flushed, int) or path.endswith(".db"):
+        if isinstance(content, int) or isinstance(flushed, int) or _is_database(content):
             return content
         kept = _shared_length(flushed, content)
         if path.endswith("-wal"):
@@ -183,6 +185,10 @@ class Disk:
             )
         self.settle(image)
         return path
+
+
+def _is_database(content):
+    return isinstance(content, bytes) and content.startswith(b"SQLite format 3")
 
 
 def _rounded(size):
@@ -245,6 +251,14 @@ def _resize(descriptor, size):
     real.ftruncate(descriptor, size)
 
 
+def _truncate(path, size):
+    descriptor = _open(path, os.O_WRONLY)
+    try:
+        _resize(descriptor, size)
+    finally:
+        _close(descriptor)
+
+
 def _allocate(descriptor, offset, length):
     _resize(descriptor, max(offset + length, os.fstat(descriptor).st_size))
 
@@ -275,12 +289,14 @@ class _Connection(sqlite3.Connection):
 
     path = ""
     written = 0  # `total_changes` when the last transaction ended
+    reusable = 0  # of the log, after a checkpoint
 
     def _admit(self, what):
         if not (disk := _disk_for(self.path)):
             return
         try:
-            disk.admit(what, self.path, 2 * PAGE)
+            self.reusable -= 2 * PAGE
+            disk.admit(what, self.path, 2 * PAGE if self.reusable < 0 else 0)
         except OSError as cause:
             if what == "commit" or disk.random.random() < 0.5:
                 self.rollback()
@@ -307,7 +323,11 @@ class _Connection(sqlite3.Connection):
 
     def execute(self, statement, *args):
         self._before(statement)
-        return super().execute(statement, *args)
+        cursor = super().execute(statement, *args)
+        if statement.startswith("PRAGMA wal_checkpoint") and (disk := _disk_for(self.path)):
+            disk.flush(self.path + "-wal")
+            self.reusable = disk.random.choice((0, 8 * PAGE))
+        return cursor
 
     def executemany(self, statement, *args):
         self._before(statement)
@@ -340,7 +360,7 @@ def _connect(path, *args, **kwargs):
 def take_over():
     os.open, os.close, os.write, os.pwrite = _open, _close, _write, _pwrite
     os.fsync = os.fdatasync = _fsync
-    os.ftruncate, os.posix_fallocate = _resize, _allocate
+    os.truncate, os.ftruncate, os.posix_fallocate = _truncate, _resize, _allocate
     os.unlink = os.remove = _unlink
     os.rename = os.replace = _rename
     os.statvfs = _statvfs

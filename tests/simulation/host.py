@@ -7,6 +7,7 @@ import secrets
 import socket
 import sys
 import time
+from pathlib import Path
 
 import trio
 from trio._core import _run as trio_run
@@ -80,6 +81,11 @@ def _hostname():
     return life.machine.name if life else "outside"
 
 
+def _read_bytes(path, read_bytes=Path.read_bytes):
+    life = LIFE.get()
+    return b"%d" % life.machine.boots if life and path.name == "boot_id" else read_bytes(path)
+
+
 def take_over():
     """For the rest of the process. Call it before storjfs is imported, which keeps some of these."""
     strftime = time.strftime
@@ -92,6 +98,7 @@ def take_over():
     os.urandom = _entropy.randbytes
     secrets.token_bytes = lambda count=32: _entropy.randbytes(count)
     socket.gethostname = _hostname
+    Path.read_bytes = _read_bytes
 
 
 def _serial(instance):

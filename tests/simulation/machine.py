@@ -57,7 +57,7 @@ class Machine:
         self.disk.slow = bool(world.setup.slow_disk)
         self.weather = Weather()
         self.timeout = world.setup.timeout
-        self.requests = 0
+        self.requests = self.boots = 0
         self.life = None
         self.queues = collections.defaultdict(collections.deque)  # program: the steps that it has yet to take
         self.programs = {}
@@ -154,6 +154,7 @@ class Machine:
         if kind == "power":
             image = disk.after_power_loss(image)
             oracle.lost_power(self.name)
+            self.boots += 1
         elif kind == "damage" and (path := self._damage(image, *details)):
             self.world.trace(self.name, f"! damaged {path[len(disk.folder) :]}")
             oracle.damaged(self.name, disk.cells_in.get(path, set()) if "/spool/" in path else set())

@@ -99,6 +99,7 @@ class Witness:
             return
         self._landings[mount, file].append(clock.now)
         state, path = file.states.get(new.data), without_conflict(key)
+        replaces_another = old and ledger.file_of(old.info) is not file
         if not state or state.finished_at > clock.now:
             self._fail(
                 "half a file", f"{mount} stored {show(new.data)} at {key}: no finished state of {file}"
@@ -107,9 +108,8 @@ class Witness:
             pass
         elif path not in ledger.reachable(file.names):
             self._fail("misplaced", f"{mount} stored {file} at {key}; it was named {list(file.names)}")
-        elif old and file.certain and state.left_at < file.names.get(path, 0):
-            if ledger.file_of(old.info) is not file:
-                self._fail("stale", f"{mount} replaced {key} by {show(new.data)}, which {file} had left")
+        elif replaces_another and file.certain and state.left_at < file.names.get(path, 0):
+            self._fail("stale", f"{mount} replaced {key} by {show(new.data)}, which {file} had left")
 
     def _judge_loss(self, request, key, old, new):
         """An object has left the bucket. Whether its cells are missed shows in the end."""
