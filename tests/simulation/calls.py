@@ -138,10 +138,13 @@ class Process:
         return descriptor
 
     async def read(self, descriptor):
+        async with descriptor.inode.lock.held(shared=True):
+            return await self._read(descriptor)
+
+    async def _read(self, descriptor):
         inode = descriptor.inode
-        async with inode.lock.held(shared=True):
-            data = bytes(await self._call(self._fs.handles.read, descriptor.handle, 0, max(inode.size, 1)))
-            self._oracle.was_read(inode, data)
+        data = bytes(await self._call(self._fs.handles.read, descriptor.handle, 0, max(inode.size, 1)))
+        self._oracle.was_read(inode, data)
         return data
 
     async def write(self, descriptor, offset, count):
@@ -152,10 +155,14 @@ class Process:
         async with inode.lock.held():
             offset = inode.size if offset is None or descriptor.flags & os.O_APPEND else offset
             data = self._oracle.ledger.new_cells(count)
-            token = CARRIED.set(cells_of(data))
+            start, sent = offset, data
+            if self._life.machine.world.setup.whole_pages and not descriptor.flags & os.O_APPEND:
+                old = await self._read(descriptor) if inode.size else b""
+                start, sent = 0, old[:offset].ljust(offset, b"\0") + data + old[offset + len(data) :]
+            token = CARRIED.set(cells_of(sent))
             try:
                 with self._oracle.edit(inode, offset, data):
-                    await self._call(self._fs.handles.write, descriptor.handle, offset, data)
+                    await self._call(self._fs.handles.write, descriptor.handle, start, sent)
             finally:
                 CARRIED.reset(token)
             inode.size, inode.times_dirty = max(inode.size, offset + len(data)), True

@@ -35,7 +35,7 @@ def _parser():
         "--without",
         action="append",
         default=[],
-        choices=[*ACTS, *FAULTS],
+        choices=[*ACTS, *FAULTS, "room"],
         metavar="STEP",
         help="leave it out",
     )

@@ -51,6 +51,7 @@ class Disk:
         self.random = random
         self.report = report
         self.slow = False
+        self.room = 0  # blocks for the spool and the cache, if not plenty
         self.failures = []  # [calls to let pass, errno]
         self.trouble, self.trouble_until = None, 0  # "full", "crowded" or "broken"
         self.free = 0  # while it is full
@@ -70,6 +71,17 @@ class Disk:
     @property
     def is_full(self):
         return clock.now < self.trouble_until and self.trouble != "broken"
+
+    def free_bytes(self):
+        if self.is_full or not self.room:
+            return self.free if self.is_full else PLENTY
+        taken = sum(
+            _rounded(entry.stat().st_size)
+            for folder in os.scandir(self.folder)
+            if folder.is_dir()
+            for entry in os.scandir(folder)
+        )
+        return max(self.room * PAGE - taken, 0)
 
     def admit(self, what, path, growth=0):
         """Raise what this write is to fail with."""
@@ -280,7 +292,7 @@ def _rename(old, new, **kwargs):
 
 def _statvfs(path):
     life = LIFE.get()
-    free = (life.machine.disk.free if life and life.machine.disk.is_full else PLENTY) // PAGE
+    free = (life.machine.disk.free_bytes() if life else PLENTY) // PAGE
     return os.statvfs_result((PAGE, PAGE, PLENTY // PAGE, free, free, 1 << 20, 1 << 20, 1 << 20, 0, 255))
 
 

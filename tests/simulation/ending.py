@@ -1,6 +1,7 @@
 """Once the faults have stopped, everything must arrive and every view must agree, with bounded effort."""
 
 import contextlib
+import os
 
 import trio
 
@@ -12,6 +13,7 @@ from tests.simulation.witness import SPARE, is_marker
 MAX_SECONDS = 900
 BASE_REQUESTS, REQUESTS_PER_FILE = 150, 30  # of one mount, from the last fault to its last sync
 SYNCS = 3
+LONGEST_BACKOFF = 400
 
 
 class Ending:
@@ -32,6 +34,8 @@ class Ending:
                 for name in list(machine.programs):
                     machine.give(name, ["exit"])
             await self._until_idle()
+            if world.setup.unprompted:
+                await self._until_sent()
             for _ in range(2):  # one mount's last changes may leave work for another
                 await self._on_each(self._drain)
             limit = BASE_REQUESTS + REQUESTS_PER_FILE * len(world.oracle.ledger.files)
@@ -40,6 +44,7 @@ class Ending:
                     world.fail("restless", f"{machine.name} took {spent} requests to settle")
             world.verdict.final()
             await self._on_each(self._compare_view)
+            await self._check_rest()
             return
         stuck = [
             f"{m.name} ({m.refusal if not m.is_up else 'a call hangs'})"
@@ -67,6 +72,29 @@ class Ending:
         while not all(machine.is_idle for machine in self._machines):
             await trio.sleep(pause := min(pause * 2, 5))
         await trio.sleep(0.2)
+
+    async def _until_sent(self):
+        """With nobody asking for it. What waits for the user is left to `_drain`."""
+        world, began, pause = self._world, clock.now, 0.5
+        for machine in self._machines:
+            while (status := machine.life.volume.status()).pending_files and not _needs_user(status):
+                if clock.now > began + LONGEST_BACKOFF:
+                    world.fail("stuck", f"{machine.name} sends nothing until it is asked to: {status.errors}")
+                await trio.sleep(pause := min(pause * 1.5, 10))
+        if not any(_needs_user(machine.life.volume.status()) for machine in self._machines):
+            await trio.sleep(0.5)
+            world.verdict.nothing_pending()
+
+    async def _check_rest(self):
+        world, before = self._world, [machine.requests for machine in self._machines]
+        await trio.sleep(2.5)
+        for machine, requests in zip(self._machines, before, strict=True):
+            if machine.requests > requests + 10:
+                world.fail("restless", f"{machine.name} goes on making requests with nothing to do")
+            if left := os.listdir(world.path(machine.name) / "spool"):
+                world.fail("litter", f"{machine.name} has sent everything, and keeps {len(left)} spool files")
+        if world.bucket.uploads and not world.oracle.clients & {"power", "damage", "late"}:
+            world.fail("litter", f"uploads are left pending: {list(world.bucket.uploads)}")
 
     async def _on_each(self, action):
         for machine in self._machines:
@@ -142,6 +170,10 @@ class Ending:
             return await process.read(file)
         finally:
             await process.close(file)
+
+
+def _needs_user(status):
+    return status.rescuable or any("rescue" in error.message for error in status.errors)
 
 
 def _describe(tree, path):

@@ -43,6 +43,11 @@ class _Author:
             slow_disk=pick((0, 0, 1)),
             look_while_open=pick((0, 0, 1)),
             refresh=pick((0, 1)),
+            unprompted=pick((0, 1)),
+            write_through=int(rng.random() < 0.1),
+            whole_pages=pick((0, 0, 1)),
+            log_size=pick((0, 0, 150)),
+            room=0 if "room" in without else pick((0, 0, 0, 0, 0, 0, 6, 16)),
         )
         if self.setup.cache_time == 60:
             self.setup = Setup(**vars(self.setup) | {"refresh": 1})

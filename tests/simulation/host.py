@@ -1,6 +1,7 @@
 """Takes from the process whatever would differ between two runs: clocks, randomness, threads, addresses."""
 
 import contextvars
+import functools
 import os
 import random
 import secrets
@@ -47,6 +48,7 @@ class Clock(trio.abc.Clock):
 clock = Clock()
 _entropy = random.Random()
 _serials = {}
+_real_constants = {}
 
 
 def reset(seed):
@@ -101,6 +103,22 @@ def take_over():
     Path.read_bytes = _read_bytes
 
 
+def scale(**constants):
+    """Give storjfs's constants of these names other values, so that small files reach its limits."""
+    for (module, name), value in _real_constants.items():
+        setattr(module, name, value)
+    for module in _modules():
+        for name in constants.keys() & vars(module).keys():
+            _real_constants.setdefault((module, name), getattr(module, name))
+            setattr(module, name, constants[name])
+
+
+@functools.cache
+def _modules():
+    layers = ("storjfs.fs", "storjfs.writeback", "storjfs.cache")
+    return [module for name, module in sys.modules.items() if name.startswith(layers)]
+
+
 def _serial(instance):
     # The instance is kept, so that no other takes its address.
     known = _serials.get(id(instance))
@@ -111,8 +129,8 @@ def _serial(instance):
 
 def order_sets():
     """Have sets of storjfs's objects go by age, not by address."""
-    for name, module in list(sys.modules.items()):
-        if name.startswith(("storjfs.fs", "storjfs.writeback", "storjfs.cache")):
-            for kind in vars(module).values():
-                if isinstance(kind, type) and kind.__module__ == name and kind.__hash__ is object.__hash__:
-                    kind.__hash__ = _serial
+    for module in _modules():
+        for kind in vars(module).values():
+            is_own = isinstance(kind, type) and kind.__module__ == module.__name__
+            if is_own and kind.__hash__ is object.__hash__:
+                kind.__hash__ = _serial

@@ -88,6 +88,7 @@ class Ledger:
         self.files = {}
         self.accepted = {}  # cell: (mount, when)
         self.finished = set()  # cells in a state that may be published
+        self.acknowledged = set()  # by a close or an fsync
         self.flushed = set()
         self.published = set()
         self.rescued = set()

@@ -54,6 +54,7 @@ class Machine:
         self.name = name
         self.random = random.Random(f"{world.setup.seed} {name}")
         self.disk = Disk(folder, random.Random(f"{world.setup.seed} {name} disk"), self.report)
+        self.disk.room = world.setup.room
         self.disk.slow = bool(world.setup.slow_disk)
         self.weather = Weather()
         self.timeout = world.setup.timeout
@@ -117,7 +118,12 @@ class Machine:
     async def _live(self, life):
         LIFE.set(life)
         setup = self.world.setup
-        settings = Settings(self.world.path(self.name), dir_cache_time=setup.cache_time, timeout=self.timeout)
+        settings = Settings(
+            self.world.path(self.name),
+            write_through=bool(setup.write_through),
+            dir_cache_time=setup.cache_time,
+            timeout=self.timeout,
+        )
         if self.world.next_doom.get(self.name):
             self.doom(*self.world.next_doom.pop(self.name))
         try:

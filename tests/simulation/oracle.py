@@ -77,6 +77,7 @@ class Oracle:
     def __init__(self, ledger, witness, bucket, fail):
         self.ledger = ledger
         self.books = collections.defaultdict(Books)
+        self.write_through = False
         # Folders are judged only where one client is alone: those that must be there, and those that may.
         self.clients = set()
         self.folders, self.possible_folders = set(), set()
@@ -267,11 +268,20 @@ class Oracle:
             copy.watchers[:] = [watcher for watcher in copy.watchers if watcher is not contents]
         if call == "fsync" or (written if call == "close" else not inode.writers):
             self._acknowledge(copy, contents)
+        if call != "release" and not copy.failed:
+            self._promise(copy, covered if call == "fsync" or written else set(), inode)
         if call == "release" and not inode.writers:
             copy.appending = False
         if call == "fsync" and not copy.failed:
             self.ledger.flushed |= covered
             self._make_durable(copy.mount, began, copy.file)
+
+    def _promise(self, copy, cells, inode):
+        ledger = self.ledger
+        ledger.acknowledged |= cells
+        unsent = cells - ledger.published - ledger.released - ledger.damaged.keys()
+        if self.write_through and unsent and not (inode.removed or self.books[copy.mount].calls):
+            self._fail("sync lied", f"{copy.mount} writes through, and has not sent {show(unsent)}")
 
     def _make_durable(self, mount, before, file=None):
         books = self.books[mount]
@@ -486,6 +496,11 @@ class Oracle:
         self.clients.add("power")
         ours = {cell for cell, (writer, _) in ledger.accepted.items() if writer == mount}
         ledger.released |= ours - ledger.flushed - ledger.published
+
+    def may_leave_spool(self, mount, segment):
+        """What was sent and never acknowledged may be lost with its upload, if the user is told."""
+        for cell in cells_of(segment) - self.ledger.acknowledged:
+            self.ledger.damaged.setdefault(cell, (mount, clock.now))
 
     def damaged(self, mount, cells):
         """`cells` were in the file that was hit. None among them stands for any."""

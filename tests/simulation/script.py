@@ -18,6 +18,11 @@ class Setup:
     slow_disk: int = 0
     refresh: int = 1  # in the end; otherwise the caches are left to expire
     look_while_open: int = 0
+    unprompted: int = 0  # in the end, changes must arrive with no sync
+    write_through: int = 0
+    whole_pages: int = 0  # as with the writeback cache, a write brings the rest of its page
+    log_size: int = 0  # of spool files, in place of the real one
+    room: int = 0  # blocks of disk for the spool and the cache, in place of plenty
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,12 @@ class Verdict:
         moving = self._witness.moving
         moving[mount] = [(at, folder) for at, folder in moving[mount] if at >= began]
 
+    def nothing_pending(self):
+        """So says every mount's status."""
+        ledger = self._ledger
+        if missing := self._missing(set(ledger.accepted) - ledger.published - ledger.damaged.keys()):
+            self._fail("status lied", f"nothing is pending, and {self._whose(missing)} was not sent")
+
     def _check_fate(self, file, when=""):
         fate = file.fate
         objects = [s for s in self._oracle.objects_of(file) if not (when and s.info.key.startswith(SPARE))]

@@ -67,6 +67,7 @@ class World:
         ledger = Ledger()
         self.witness = Witness(ledger, self.bucket, self.fail, self._trace_change)
         self.oracle = Oracle(ledger, self.witness, self.bucket, self.fail)
+        self.oracle.write_through = bool(setup.write_through)
         self.verdict = Verdict(self.oracle, self.witness, self.bucket, self.fail)
         self.machines = {name: Machine(self, name, f"{folder}/{name}") for name in "ABC"[: setup.mounts]}
         self._script = script
@@ -117,6 +118,8 @@ class World:
         finally:
             self.witness.request = None
         self.witness.served(request, result)
+        if request.name == "put_segment" and self.setup.room:
+            self.oracle.may_leave_spool(request.mount, request.args[3])
         return result
 
     def under_way(self, arrive, *args):
@@ -203,7 +206,10 @@ def _give_up(script, folder):
 
 def play(script, ignored=()):
     """Returns the world as it was left."""
-    host.reset(script.setup.seed)
+    setup = script.setup
+    host.reset(setup.seed)
+    small_logs = {"LOG_SIZE": setup.log_size} if setup.log_size else {}
+    host.scale(**small_logs, **({"DISK_SLACK": 0, "DISK_RESERVE": 0} if setup.room else {}))
     folder = tempfile.mkdtemp(prefix="storjfs-simulation-", dir=_MEMORY)
     world = World(script, folder, ignored)
     log, watch = logging.getLogger("storjfs"), _LogWatch(world)
