@@ -40,6 +40,7 @@ class _Author:
             segment_size=pick((32, 64, 4096)),
             latency_ms=pick((5, 20, 20, 150)),
             cache_time=pick((1, 3, 60)),
+            timeout=pick((4, 4, 12)),
             slow_disk=pick((0, 0, 1)),
             look_while_open=pick((0, 0, 1)),
             refresh=pick((0, 1)),

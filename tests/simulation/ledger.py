@@ -67,6 +67,7 @@ class File:
     turn: str | None = None
     last_turn: str | None = None
     changed_at: float = 0
+    may_give_way: bool = False  # after a crash, to the file that it was renamed over
     replaced: list = field(default_factory=list)  # files that come back if this one does not arrive
     first_changed: dict = field(default_factory=dict)  # mount: when
 

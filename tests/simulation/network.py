@@ -11,6 +11,7 @@ from tests.simulation.host import clock
 
 CHANGES = {"put", "commit_upload", "move", "copy", "delete", "set_metadata", "put_segment", "begin_upload"}
 NEED_QUOTA = {"put", "copy", "put_segment", "begin_upload"}
+LATE_SECONDS = 5
 
 
 @dataclass(eq=False)
@@ -21,7 +22,8 @@ class Request:
     issued: float
     served: float | None = None
     replied: float | None = None
-    abandoned: bool = False  # the caller has given up, or died
+    given_up: float | None = None  # by its caller, who may have died
+    too_late: bool = False  # it arrived when the mount had stopped waiting for it
 
 
 @dataclass(eq=False)
@@ -97,7 +99,7 @@ class Link:
             traffic.online = not isinstance(error, Unavailable)
             raise
         finally:
-            request.abandoned = request.replied is None
+            request.given_up = None if request.replied else clock.now
         traffic.online = True
         return result
 
@@ -148,7 +150,8 @@ class Link:
 
     async def _arrive_late(self, request, seconds):
         await trio.sleep(seconds)
-        request.abandoned = True
+        patience = min(LATE_SECONDS, self._machine.timeout / 6)
+        request.too_late = request.given_up is not None and clock.now > request.given_up + patience - 0.01
         with contextlib.suppress(RemoteError):
             self._world.serve(request)
 

@@ -27,6 +27,7 @@ class Copy:
     written: bool = False  # since the last close or fsync
     edited: bool = False
     appending: bool = False
+    unacknowledged: bool = False  # it is open for writing, with no close after a write and no fsync so far
     failed: bool = False  # a write was refused, so what it holds is half a file
 
 
@@ -174,6 +175,7 @@ class Oracle:
 
     def opened_to_write(self, inode, *, appending):
         inode.copy.appending |= appending
+        inode.copy.unacknowledged |= len(inode.writers) == 1
         if appending and inode.copy.edited:
             self._went_on(inode.copy)
 
@@ -268,6 +270,7 @@ class Oracle:
             copy.watchers[:] = [watcher for watcher in copy.watchers if watcher is not contents]
         if call == "fsync" or (written if call == "close" else not inode.writers):
             self._acknowledge(copy, contents)
+            copy.unacknowledged &= copy.failed
         if call != "release" and not copy.failed:
             self._promise(copy, covered if call == "fsync" or written else set(), inode)
         if call == "release" and not inode.writers:
@@ -344,19 +347,23 @@ class Oracle:
     def _destroy(self, mount, path, inode, since, sure, by=None):
         """`by` is the copy that takes its place."""
         cells = _cells_in(stored.data for _, stored in self._also_at(mount, path, inode, since))
-        is_blank = by and by.file.fate["content"] == {None}
+        is_held_back = by and by.unacknowledged
         if copy := inode and inode.copy:
             self._touch(inode)
             cells |= _cells_in(copy.contents) | copy.dropped
             # What takes its place may not last, and then it comes back.
-            lasts = not (by and (by.edited or None in by.file.fate["content"]))
+            lasts = not (by and (is_held_back or by.edited or None in by.file.fate["content"]))
             waits = by and any(undo.until_fsync_of is by.file for undo in self.books[mount].undo)
             self._become(mount, copy.file, "path", {None}, sure and lasts, by.file if waits else None)
             if by:
                 by.file.replaced.append(copy.file)
                 if not by.file.certain:
                     copy.file.doubt()
-        if is_blank:
+        if is_held_back:
+            by.file.may_give_way = True
+            if b"" in by.file.fate["content"]:
+                by.file.fate["content"] = by.file.fate["content"] | {None}
+        if is_held_back and by.edited:
             by.dropped |= cells
             cells = cells - self.ledger.finished - self.ledger.published
         self.ledger.released |= cells

@@ -79,7 +79,7 @@ class Verdict:
             self._fail("wrong content", f"{when}{file} at {key} holds {show(stored.data)}, not {expected}")
         elif wrong := [aspect for aspect in ("mode", "note") if found[aspect] not in fate[aspect]]:
             self._fail("attributes", f"{when}{file} at {key} has the {wrong[0]} {found[wrong[0]]}")
-        elif key != found["path"] and len(self._oracle.clients) == 1:
+        elif key != found["path"] and len(self._oracle.clients) == 1 and not file.may_give_way:
             self._fail("false conflict", f"{when}{file} is at {key}, though no other client has been at work")
         file.fate = {aspect: {value} for aspect, value in found.items()}
 

@@ -70,7 +70,7 @@ class Witness:
             if mount != who
             for _, folder in moves
         )
-        if disturbed or (request and request.abandoned):
+        if disturbed or (request and request.too_late):
             for file in filter(None, involved):
                 file.doubt()
         if new:
@@ -120,7 +120,7 @@ class Witness:
         )
         if not (file := ledger.file_of(old.info)):
             return
-        overtaken = request.abandoned and old.arrived > request.issued
+        overtaken = request.too_late and old.arrived > request.issued
         if overtaken or self._fell_in_window(request, key, old, new):
             file.doubt()
             if new and (ours := ledger.file_of(new.info)):

@@ -103,7 +103,7 @@ class World:
 
     def serve(self, request):
         request.served, self.witness.request = clock.current_time(), request
-        if request.abandoned:
+        if request.too_late:
             self.oracle.clients.add("late")
         words = " ".join(arg.decode() for arg in request.args[:3] if isinstance(arg, bytes) and arg.isascii())
         self.trace(
