@@ -11,7 +11,7 @@ PROGRAMS = 3
 ACTS = {
     "save": 6, "save_by_rename": 3, "open": 5, "use": 10, "patch": 3, "log": 2, "close": 3, "cat": 2,
     "mv": 5, "rm": 3, "mkdir": 2, "rmdir": 1, "mv_folder": 3, "cd": 3, "look": 4, "attribute": 2,
-    "symlink": 1, "truncate": 1, "command": 3, "outside": 6,
+    "symlink": 1, "truncate": 1, "command": 3, "outside": 6, "race": 3,
 }  # fmt: skip
 FAULTS = {
     "request": 12, "outage": 1, "quota": 0.5, "expire": 0.5, "kill": 3, "power": 2, "stop": 0.5,
@@ -116,6 +116,9 @@ class _Author:
         return path, given
 
     def _folder(self):
+        in_use = [*self.working.values(), *(path.rpartition("/")[0] for path in self.opened.values())]
+        if in_use and self.random.random() < 0.5 and (folder := self.random.choice(in_use)):
+            return "/".join(folder.split("/")[: self.random.randint(2, folder.count("/") + 1)])
         return self.random.choice(self.folders[1:] or [f"/{FOLDERS[0]}"])
 
     def _new_folder(self):
@@ -222,7 +225,7 @@ class _Author:
             self._moved(old, new)
 
     def _cd(self):
-        self.working[self.program] = self._folder()
+        self.working[self.program] = max(self._folder(), self._folder(), key=len)
         self._do("cd", self.working[self.program])
 
     def _look(self):
@@ -277,6 +280,10 @@ class _Author:
             self.steps.append(f"out mv {old} {new}")
             self._moved(old, new)
 
+    def _race(self):
+        requests = self.random.choice(("change", "any"))
+        self.steps.append(f"{self.mount} race {requests} {self.random.randrange(4)} 0")
+
     def _fault(self, kind):
         rng, pick = self.random, self.random.choice
         steps = pick((0, rng.randrange(6), rng.randrange(30)))
@@ -297,5 +304,7 @@ class _Author:
         else:
             words = (kind, steps)
         if kind in ("kill", "power", "stop", "damage"):
-            self.opened = {program: path for program, path in self.opened.items() if program[0] != self.mount}
+            for held in (self.opened, self.working):
+                for program in [program for program in held if program[0] == self.mount]:
+                    del held[program]
         self.steps.append(" ".join(map(str, (self.mount, *words))))

@@ -28,7 +28,7 @@ class Request:
 
 @dataclass(eq=False)
 class Mishap:
-    kind: str  # lose, drop, late, slow, lag or throttle
+    kind: str  # lose, drop, late, slow, lag, throttle, or race: another client strikes just after it
     only_changes: bool
     skip: int
     seconds: float
@@ -113,7 +113,7 @@ class Link:
             raise Unavailable("the satellite cannot be reached")
         mishap = weather.take(request.name)
         kind = mishap and mishap.kind
-        if mishap:
+        if mishap and kind != "race":
             machine.report(f"{kind} {request.name} {request.args[0].decode()}", f"request: {kind}")
             there += mishap.seconds * (kind in ("lag", "throttle"))
             back += mishap.seconds * (kind in ("slow", "lose"))
@@ -139,6 +139,8 @@ class Link:
             result = self._world.serve(request)
         except RemoteError as refusal:
             error = refusal
+        if kind == "race":
+            self._world.race(machine, request.args[0])
         self._life.step()
         await trio.sleep(back)
         if kind == "lose":

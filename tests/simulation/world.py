@@ -23,7 +23,7 @@ from tests.simulation.machine import Machine
 from tests.simulation.network import Mishap
 from tests.simulation.oracle import Oracle
 from tests.simulation.verdict import Verdict
-from tests.simulation.witness import Witness
+from tests.simulation.witness import SPARE, Witness, is_marker
 
 CPU_SECONDS = 30  # for one run
 _MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
@@ -154,6 +154,14 @@ class World:
             for machine in self.machines.values():
                 machine.life.dead, machine.life.ending = True, ["kill"]
             self.nursery.cancel_scope.cancel()
+
+    def race(self, machine, key):
+        if keys := [
+            key for key in (key, *self.bucket.objects) if not (is_marker(key) or key.startswith(SPARE))
+        ]:
+            key, verb = machine.random.choice(keys), machine.random.choice(("put", "put", "put", "rm"))
+            self.trace(OUTSIDE, f"{verb} {key.decode()}")
+            self._act_outside(verb, key, b"5")
 
     def _act_outside(self, verb, *words):
         bucket, oracle = self.bucket, self.oracle
