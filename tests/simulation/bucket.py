@@ -24,7 +24,7 @@ class Bucket:
         self.segment_size = setup.segment_size
         self.page_size = setup.page_size
         self.versioned = bool(setup.versioned)
-        self.checked_deletes = setup.checked_deletes and not setup.versioned
+        self.checked_deletes = bool(setup.checked_deletes)
         self.objects = {}
         self.uploads = {}  # ID: (key, metadata, segments)
         self.on_change = lambda key, old, new: None

@@ -1,7 +1,7 @@
 """One daemon's way to the bucket: a `Remote` whose requests and replies are slow, lost, late or refused."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import trio
 
@@ -71,6 +71,8 @@ class Link:
         self.traits = Traits(
             "simulation", self._bucket.segment_size, 160_000, 10_000, enforces_replaces=False
         )
+        if hasattr(self.traits, "checks_deletes"):
+            self.traits = replace(self.traits, checks_deletes=self._bucket.checked_deletes)
         self.traffic = Traffic()
 
     def wrapping_key(self):

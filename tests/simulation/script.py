@@ -9,7 +9,7 @@ class Setup:
     seed: int = 0  # decides latencies, the order of tasks, and where a fault strikes
     mounts: int = 1
     versioned: int = 0
-    checked_deletes: int = 0  # by version, which a bucket without versions allows
+    checked_deletes: int = 0  # by version
     page_size: int = 1000
     segment_size: int = 4096
     latency_ms: int = 20
