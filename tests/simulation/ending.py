@@ -93,7 +93,7 @@ class Ending:
                 world.fail("restless", f"{machine.name} goes on making requests with nothing to do")
             if left := os.listdir(world.path(machine.name) / "spool"):
                 world.fail("litter", f"{machine.name} has sent everything, and keeps {len(left)} spool files")
-        if world.bucket.uploads and not world.oracle.clients & {"power", "damage", "late"}:
+        if world.bucket.uploads and not (world.has_served_late or world.oracle.clients & {"power", "damage"}):
             world.fail("litter", f"uploads are left pending: {list(world.bucket.uploads)}")
 
     async def _on_each(self, action):

@@ -75,11 +75,11 @@ class _Author:
             self._put(f"{folder}/{rng.choice(self.names)}")
         mounts = "ABC"[: self.setup.mounts]
         shares = [rng.choice((1, 5)) for _ in mounts]
-        fault_rate, pace = rng.choice((0.15, 0.5, 0.9)), rng.choice((0.15, 0.4, 0.7))
+        fault_rate, pace = rng.choice((0.15, 0.5, 1, 1.5, 2.5)), rng.choice((0.15, 0.4, 0.7))
         for _ in range(rng.randrange(15, 70)):
             self.mount = rng.choices(mounts, shares)[0]
             self.program = f"{self.mount}{rng.randrange(PROGRAMS) + 1}"
-            if self.faults and rng.random() < fault_rate:
+            for _ in range(int(fault_rate + rng.random()) if self.faults else 0):
                 self._fault(self._draw(self.faults))
             getattr(self, f"_{self._draw(self.acts)}")()
             pause = rng.choice((0.3, 1.05, 1.2, 2, 4)) if rng.random() < pace else rng.choice((0, 0.02, 0.1))

@@ -146,6 +146,7 @@ class Oracle:
             self._become(copy.mount, file, "content", {content}, sure, file)
             if sure:
                 self.ledger.accepted |= dict.fromkeys(cells_of(content), (copy.mount, clock.now))
+                self.ledger.acknowledged |= cells_of(content)
 
         with self._naming(copy.mount, effect):
             yield

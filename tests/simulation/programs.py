@@ -193,7 +193,7 @@ class Program:
         with self._world.oracle.syncing(self._mount):
             notices = await self._life.kernel.call(volume.sync)
         if not notices:
-            self._world.verdict.synced(self._mount, began)
+            self._world.verdict.synced(self._mount, began, bool(volume.status().rescuable))
         elif any(getattr(notice, "needs_rescue", False) for notice in notices):
             self._world.oracle.books[self._mount].complained_at = clock.now
         return notices

@@ -25,12 +25,13 @@ class Verdict:
             f"{file} ({b', '.join(file.names).decode()})" for file in files
         )
 
-    def synced(self, mount, began):
-        """It has said that all which was changed before `began` is in the bucket."""
+    def synced(self, mount, began, has_leftovers):
+        """It has said that all which was acknowledged before `began`, or is open, is in the bucket."""
         ledger, books = self._ledger, self._oracle.books[mount]
         if books.calls:  # their effect may be in, and they are not in the books yet
             return
         promised = {cell for cell, (writer, at) in ledger.accepted.items() if writer == mount and at < began}
+        promised &= ledger.acknowledged if has_leftovers else promised
         if missing := self._missing(promised - ledger.published):
             self._fail("sync lied", f"{mount} has not sent {self._whose(missing)}")
         editing = {copy.file for copy in books.editing}

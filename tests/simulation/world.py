@@ -63,6 +63,7 @@ class World:
         self.steps = self.changes = self.late_calls = 0
         self.next_doom = {}  # machine: how its next daemon is to end
         self.nursery = None
+        self.has_served_late = False
         self.bucket = Bucket(setup)
         ledger = Ledger()
         self.witness = Witness(ledger, self.bucket, self.fail, self._trace_change)
@@ -103,6 +104,7 @@ class World:
 
     def serve(self, request):
         request.served, self.witness.request = clock.current_time(), request
+        self.has_served_late |= request.given_up is not None
         if request.too_late:
             self.oracle.clients.add("late")
         words = " ".join(arg.decode() for arg in request.args[:3] if isinstance(arg, bytes) and arg.isascii())
