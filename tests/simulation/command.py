@@ -4,6 +4,7 @@ import argparse
 import collections
 import gc
 import hashlib
+import importlib
 import itertools
 import logging
 import sys
@@ -39,6 +40,7 @@ def _parser():
         metavar="STEP",
         help="leave it out",
     )
+    add("--plant", metavar="BUG", help="put in one of the bugs of planted.py")
     return parser
 
 
@@ -57,6 +59,9 @@ def _report(options, script, failure, label):
 def main():
     options = _parser().parse_args()
     logging.getLogger("storjfs").propagate = False
+    if options.plant:
+        # Not imported otherwise, since it knows internals that an older storjfs lacks.
+        importlib.import_module("tests.simulation.planted").BUGS[options.plant]()
     host.order_sets()
     gc.freeze()
     if options.scripts:

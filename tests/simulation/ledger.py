@@ -5,6 +5,7 @@ Each file gets a number when it is made, as its owner, and carries it through ed
 """
 
 import array
+import collections
 import math
 import re
 from dataclasses import dataclass, field
@@ -98,6 +99,8 @@ class Ledger:
         self.destroyed = {}  # cell: the last call that took it from the bucket
         self.folder_names = {b""}
         self.folder_moves = []  # (when, mount, old, new)
+        self.heirs = {}  # (file, path): the file that was renamed over it, for as long as that stays there
+        self.calls = collections.Counter()  # of each mount: those under way that change names
         self._cells = 0
 
     def new_cells(self, count):

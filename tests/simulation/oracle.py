@@ -49,7 +49,6 @@ class Books:
     undo: list = field(default_factory=list)
     editing: dict = field(default_factory=dict)  # the copies with a state that is not finished
     syncs: int = 0
-    calls: int = 0  # under way, that change names
     forgetful_since: float = -1  # it has lost power or state
     complained_at: float = -1
 
@@ -117,6 +116,8 @@ class Oracle:
     def _become(self, mount, file, aspect, values, sure, until_fsync_of=None):
         if sure:
             self.books[mount].undo.append(Undo(clock.now, file, aspect, file.fate[aspect], until_fsync_of))
+        if aspect == "path":
+            self.ledger.heirs = {place: heir for place, heir in self.ledger.heirs.items() if heir is not file}
         file.fate[aspect] = set(values) if sure else file.fate[aspect] | set(values)
         file.changed_at = clock.now
 
@@ -284,7 +285,7 @@ class Oracle:
         ledger = self.ledger
         ledger.acknowledged |= cells
         unsent = cells - ledger.published - ledger.released - ledger.damaged.keys()
-        if self.write_through and unsent and not (inode.removed or self.books[copy.mount].calls):
+        if self.write_through and unsent and not (inode.removed or ledger.calls[copy.mount]):
             self._fail("sync lied", f"{copy.mount} writes through, and has not sent {show(unsent)}")
 
     def _make_durable(self, mount, before, file=None):
@@ -319,12 +320,12 @@ class Oracle:
     @contextlib.contextmanager
     def _naming(self, mount, effect):
         self.clients.add(mount)
-        self.books[mount].calls += 1
+        self.ledger.calls[mount] += 1
         try:
             with _outcome(effect):
                 yield
         finally:
-            self.books[mount].calls -= 1
+            self.ledger.calls[mount] -= 1
 
     def _also_at(self, mount, path, inode, since):
         """The daemon goes by name, and may know of an object there that the kernel has not seen."""
@@ -420,6 +421,8 @@ class Oracle:
                 self._destroy(mount, folder.path_of(name), target, since, sure, source.copy)
             for inode, path in moves():
                 self._become(mount, inode.copy.file, "path", {path}, sure)
+            if sure and target and not flags and not source.copy.unacknowledged:
+                self.ledger.heirs[target.copy.file, folder.path_of(name)] = source.copy.file
 
         before = [(inode.path, path) for inode, path in moves()]
         announce()
@@ -502,6 +505,7 @@ class Oracle:
             undo.file.fate[undo.aspect] = undo.file.fate[undo.aspect] | undo.values
         books.undo, books.forgetful_since = [], clock.now
         self.clients.add("power")
+        ledger.heirs.clear()
         ours = {cell for cell, (writer, _) in ledger.accepted.items() if writer == mount}
         ledger.released |= ours - ledger.flushed - ledger.published
 
@@ -521,3 +525,5 @@ class Oracle:
         for cell, (writer, _) in ledger.accepted.items():
             if writer == mount and cell not in ledger.published and (None in cells or cell in cells):
                 ledger.damaged.setdefault(cell, (mount, clock.now))
+                if cell not in ledger.acknowledged:  # nothing says that it was ever there
+                    ledger.released.add(cell)

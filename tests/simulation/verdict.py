@@ -28,7 +28,7 @@ class Verdict:
     def synced(self, mount, began, has_leftovers):
         """It has said that all which was acknowledged before `began`, or is open, is in the bucket."""
         ledger, books = self._ledger, self._oracle.books[mount]
-        if books.calls:  # their effect may be in, and they are not in the books yet
+        if ledger.calls[mount]:  # their effect may be in, and they are not in the books yet
             return
         promised = {cell for cell, (writer, at) in ledger.accepted.items() if writer == mount and at < began}
         promised &= ledger.acknowledged if has_leftovers else promised

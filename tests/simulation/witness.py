@@ -16,6 +16,10 @@ def is_marker(key):
     return key.rpartition(b"/")[2] in (MARKER, b"")
 
 
+def _is_wanted(file):
+    return None not in file.fate["path"] | file.fate["content"]
+
+
 class Witness:
     def __init__(self, ledger, bucket, fail, trace):
         self.request = None  # the one being served; None for the foreign client
@@ -129,6 +133,17 @@ class Witness:
             self.overtaken += bool(cells and overtaken)
             self.in_window += bool(cells and not overtaken)
             self._trace(request.mount, "  that was in the window")
+        elif file.certain and not (new or ledger.calls[request.mount]):
+            self._judge_delete(request, key, file)
+
+    def _judge_delete(self, request, key, file):
+        """Others see the old state or the new one, and never a gap between them."""
+        ledger = self._ledger
+        is_last = all(ledger.file_of(stored.info) is not file for stored in self._bucket.objects.values())
+        if is_last and _is_wanted(file):
+            self._fail("gap", f"{request.mount} deleted {key}, the only object of {file}")
+        elif (heir := ledger.heirs.get((file, key))) and heir.certain and _is_wanted(heir):
+            self._fail("gap", f"{request.mount} deleted {key}, which {heir} was to replace")
 
     def _fell_in_window(self, request, key, old, new):
         mount, due = request.mount, self._due(request, key, new)
