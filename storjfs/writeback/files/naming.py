@@ -113,7 +113,8 @@ class Naming:
     def target_of(self, key: bytes, file: File) -> File | None:
         """The removed file whose object this one would replace at that key."""
         holder = self._tree.holder_of(key)
-        return holder if holder and holder is not file and isinstance(holder.place, Unlinked) else None
+        is_removed = holder and holder is not file and holder.base and isinstance(holder.place, Unlinked)
+        return holder if is_removed else None
 
     def fail_writers(self, file: File, error: OSError) -> None:
         def fail() -> None:

@@ -49,7 +49,13 @@ class Drain:
                     # A folder or a replaced object that only waits is no news beside what it waits for.
                     if self.problem_of(node) or (isinstance(node, File) and node.entry):
                         named.append(left[-1])
-        return unsent + (named or left)
+        # A file may also fail while it is being sent, and then has nothing left to send.
+        failed = [
+            (file.last_key, failure.strerror or "a write failed")
+            for file in self._files.opening.being_written
+            if open_files and file.entry and (failure := file.opens.failure)
+        ]
+        return list(dict.fromkeys(unsent + failed + (named or left)))
 
     async def _settle(self, *, open_files: bool) -> list[tuple[bytes, str]]:
         unsent, settling = [], self._files.settling

@@ -28,12 +28,13 @@ Pick = Callable[[set[int]], tuple[int, Layout] | None]  # the next segment, give
 
 
 class Segments:
-    def __init__(self, remote: Remote, files: Files, activity: Activity) -> None:
+    def __init__(self, remote: Remote, files: Files, activity: Activity, late_seconds: float) -> None:
         self._remote = remote
         self._files = files
         self._changes = files.changes
         self._store = files.tree.store
         self._activity = activity
+        self._late_seconds = late_seconds
         self._turns = trio.Semaphore(PARALLEL_SEGMENTS)
         self._fetch_turn = trio.Semaphore(1)  # a segment that needs remote bytes holds them in memory
 
@@ -146,21 +147,42 @@ class Segments:
         start, end = layout.segment_range(index)
         if index and start >= end:
             return
+        send = [index, *layout.fingerprint(index)]
+        if any(other[0] == index and other != send for other in upload.unanswered):
+            await self._outlast(file, upload)
         if file.upload is not upload:
             raise Superseded
-        self._note_sent(file, upload, index, None)  # which also keeps its logs from being evicted
+        is_repeat = send in upload.unanswered
+        self._note_sent(file, upload, index, None, send)  # which also keeps its logs from being evicted
         source = RangeSource(layout, start, end)
         with self.expiry(file, upload):
             async with self.fetched(file, source):
                 await self._store.journal.durable()
                 await self._remote.put_segment(upload.key, upload.id, index, source)
-        self._note_sent(file, upload, index, layout.fingerprint(index))
+        self._note_sent(file, upload, index, layout.fingerprint(index), send if is_repeat else None)
 
-    def _note_sent(self, file: File, upload: Upload, index: int, fingerprint: list[int] | None) -> None:
+    async def _outlast(self, file: File, upload: Upload) -> None:
+        """Older bytes of the segment may still arrive, and would then take the place of the newer ones."""
+        if file.content and file.content.evicted:  # it cannot do without this upload
+            await trio.sleep(self._late_seconds)
+        elif file.upload is upload:
+            with self._changes.transaction(essential=True):
+                self._files.custody.retire_upload(file)
+
+    def _note_sent(
+        self,
+        file: File,
+        upload: Upload,
+        index: int,
+        fingerprint: list[int] | None,
+        unanswered: list[int] | None,
+    ) -> None:
         with self._changes.transaction(essential=True):
             self._changes.edit(file)
             self._store.preserve(upload)
             upload.sent = {**upload.sent, index: fingerprint}
+            others = [send for send in upload.unanswered if send[0] != index]
+            upload.unanswered = [*others, unanswered] if unanswered else others
             if fingerprint:
                 upload.active_at = time.time()
 

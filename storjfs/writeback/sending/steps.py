@@ -31,7 +31,7 @@ class Steps:
         self._files = files
         self._timing = timing
         self._landing = Landing(remote, files, planner, timing.late_seconds)
-        self._segments = Segments(remote, files, activity)
+        self._segments = Segments(remote, files, activity, timing.late_seconds)
         self._uploads = Uploads(remote, files, planner, self._landing, self._segments)
         self._moves = Moves(remote, files, self._landing)
         self.copies = Copies(remote, files, self._landing)

@@ -53,6 +53,9 @@ class Upload:
     id: str | None = None
     sent: dict[int, list[int] | None] = field(default_factory=dict)  # None: a send may have been cut short
     active_at: float = 0  # wall clock
+    unanswered: list[list[int]] = field(
+        default_factory=list
+    )  # index and fingerprint of sends that may arrive
 
 
 class Record(NamedTuple):

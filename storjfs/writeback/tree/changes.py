@@ -245,5 +245,5 @@ class Changes:
         file.intent = intent
 
     def delete_later(self, info: ObjectInfo, like: Node) -> None:
-        """Have an object deleted that no file stands for any more."""
-        self.touch(File(Unlinked(info.key), stored=info, base=info), like)
+        """Have an object deleted that no file stands for any more. With no base, it is nobody's content."""
+        self.touch(File(Unlinked(info.key), stored=info), like)
