@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from storjfs.remote.base import ObjectInfo, Page, PendingUpload
 from storjfs.remote.errors import DestinationChanged, ObjectNotFound, UploadNotFound
 from tests.simulation.host import clock
+from tests.simulation.ledger import EXPIRES
 
 
 @dataclass(eq=False)
@@ -15,6 +16,8 @@ class Stored:
     info: ObjectInfo
     data: bytes
     arrived: float  # at this key
+    request: object = None  # that brought it, if a mount's
+    copy_of: str | None = None  # the version that a move of a locked object made it from
 
 
 class Bucket:
@@ -24,6 +27,7 @@ class Bucket:
         self.segment_size = setup.segment_size
         self.page_size = setup.page_size
         self.versioned = bool(setup.versioned)
+        self.locked = setup.versioned == 2
         self.checked_deletes = bool(setup.checked_deletes)
         self.objects = {}
         self.uploads = {}  # ID: (key, metadata, segments)
@@ -96,9 +100,10 @@ class Bucket:
 
     def commit_upload(self, key, upload_id, metadata, replaces):
         segments = self._segments(key, upload_id)
-        info = self.put(key, b"".join(segments[index] for index in sorted(segments)), metadata, replaces)
+        data = b"".join(segments[index] for index in sorted(segments))
+        info = self.put(key, data, _with_expiry_of(self.uploads[upload_id][1], metadata), replaces)
         del self.uploads[upload_id]
-        return info
+        return replace(info, metadata=metadata)
 
     def abort_upload(self, key, upload_id):
         self.uploads.pop(upload_id, None)
@@ -106,9 +111,15 @@ class Bucket:
     def pending_uploads(self, key):
         return [PendingUpload(i, metadata) for i, (k, metadata, _) in self.uploads.items() if k == key]
 
-    def move(self, key, version, new_key):
+    def move(self, key, version, new_key, replaces):
         """Says also whether the old key needs a delete marker: a move takes only the latest version."""
         there = self.objects.get(new_key)
+        if self.locked:
+            if not (there and there.copy_of == version):
+                self.copy(key, version, new_key, replaces)
+                self.objects[new_key].copy_of = version
+            showing = self.objects.get(key)
+            return self.objects[new_key].info, bool(showing and showing.info.version == version)
         if there and there.info.version == version:
             showing = self.objects.get(key)
             return there.info, bool(key != new_key and showing and showing.arrived < there.arrived)
@@ -130,5 +141,12 @@ class Bucket:
 
     def set_metadata(self, key, version, metadata):
         found = self._find(key, version)
-        found.info = replace(found.info, metadata=dict(metadata))
-        return found.info
+        found.info = replace(found.info, metadata=_with_expiry_of(found.info.metadata, metadata))
+        return replace(found.info, metadata=metadata)
+
+
+def _with_expiry_of(first, metadata):
+    """An expiry is fixed when an upload begins. Later calls only echo what they were given."""
+    return {key: value for key, value in metadata.items() if key != EXPIRES} | {
+        key: value for key, value in first.items() if key == EXPIRES
+    }

@@ -141,7 +141,9 @@ class Ending:
             if world.setup.refresh:
                 await program.do_refresh()
             else:
-                await trio.sleep(world.setup.cache_time + 0.1)
+                if not machine.life.volume.status().online:  # until it hears otherwise, old listings stand in
+                    await machine.life.volume.probe()
+                await trio.sleep(world.setup.cache_time + 0.5)
             folders = [b""]
             for folder in folders:  # grows
                 for name in await program.process.listdir(path := b"/" + folder):

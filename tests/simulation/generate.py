@@ -14,8 +14,8 @@ ACTS = {
     "symlink": 1, "truncate": 1, "command": 3, "outside": 6, "race": 3,
 }  # fmt: skip
 FAULTS = {
-    "request": 12, "outage": 1, "quota": 0.5, "expire": 0.5, "kill": 3, "power": 2, "stop": 0.5,
-    "damage": 0.5, "disk": 8, "lasting": 1.5,
+    "request": 12, "outage": 1, "quota": 0.5, "frozen": 0.3, "expire": 0.5, "kill": 3, "power": 2,
+    "stop": 0.5, "damage": 0.5, "disk": 8, "lasting": 1.5,
 }  # fmt: skip
 DAMAGED = ["journal.db", "journal.db-wal", "journal.db-wal", "spool/", "spool/", "state.json", "journal.mark"]
 DAMAGED += ["state.copy.json", "listings.db-wal", "blocks/"]
@@ -34,7 +34,7 @@ class _Author:
         self.setup = Setup(
             seed=seed,
             mounts=pick((1, 2, 2, 2, 3)),
-            versioned=pick((0, 0, 1)),
+            versioned=pick((0, 0, 0, 1, 2)),
             checked_deletes=pick((0, 1)),
             page_size=pick((2, 3, 1000, 1000)),
             segment_size=pick((32, 64, 4096)),
@@ -258,7 +258,7 @@ class _Author:
         self._do(*self.random.choice([*steps, ("rescue",), ("rescue", "discard")]))
 
     def _put(self, path):
-        self.steps.append(f"out put {path} {self._count()}")
+        self.steps.append(f"out put {path} {self._count()}" + " expiring" * (self.random.random() < 0.1))
         self.files += [path] * (path not in self.files)
         above = [path[:end] for end in range(1, len(path)) if path[end] == "/"]
         self.folders = list(dict.fromkeys(self.folders + above))
@@ -290,7 +290,7 @@ class _Author:
         if kind == "request":
             what = pick(("lose", "lose", "drop", "slow", "slow", "lag", "lag", "throttle", "late"))
             words = (what, pick(("change", "change", "any")), pick((0, 0, 1, 2)), pick((0.1, 0.5, 1.5, 3)))
-        elif kind in ("outage", "quota"):
+        elif kind in ("outage", "quota", "frozen"):
             words = (kind, pick((0.5, 2, 6)))
         elif kind == "expire":
             self.steps.append("out expire")

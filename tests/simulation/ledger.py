@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 
 FIRST_FILE = 100_000
 OWNER = "storjfs:uid"
+EXPIRES = "storjfs:expires"
 OUTSIDE = "out"
 _CONFLICT = re.compile(rb" \(conflict [^/)]*\)")
 
@@ -60,7 +61,7 @@ class State:
 class File:
     number: int
     names: dict  # every path that somebody gave it: when first
-    # What it may be in the end: a set each for "path", "content", "mode" and "note". None: it is gone.
+    # What it may be in the end: a set each for its path, its content and its attributes. None: it is gone.
     fate: dict
     states: dict = field(default_factory=dict)
     # Its fate is certain for as long as clients take turns with it, and a sync ends each turn.
@@ -108,7 +109,7 @@ class Ledger:
         return array.array("H", range(self._cells - count + 1, self._cells + 1)).tobytes()
 
     def new_file(self, path, now):
-        fate = {"path": {path}, "content": {None}, "mode": {0o644}, "note": {None}}
+        fate = {"path": {path}, "content": {None}, "mode": {0o644}, "note": {None}, "expiry": {None}}
         number = FIRST_FILE + len(self.files)
         self.files[number] = File(number, {path: now}, fate)
         self.folder_names.update(folders_above(path))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import trio
 
+from storjfs.remote import errors
 from storjfs.remote.base import Traffic, Traits
 from storjfs.remote.errors import QuotaExceeded, RemoteError, Throttled, Unavailable
 from tests.simulation.host import clock
@@ -12,6 +13,7 @@ from tests.simulation.host import clock
 CHANGES = {"put", "commit_upload", "move", "copy", "delete", "set_metadata", "put_segment", "begin_upload"}
 NEED_QUOTA = {"put", "copy", "put_segment", "begin_upload"}
 LATE_SECONDS = 5
+FROZEN = getattr(errors, "AccountFrozen", errors.PermissionDenied)
 
 
 @dataclass(eq=False)
@@ -20,6 +22,7 @@ class Request:
     name: str
     args: tuple
     issued: float
+    is_prompt: bool  # nothing has held up its mount's requests of late
     served: float | None = None
     replied: float | None = None
     given_up: float | None = None  # by its caller, who may have died
@@ -39,12 +42,12 @@ class Weather:
 
     def __init__(self):
         self.mishaps = []
-        self.outage_until = self.quota_until = 0
+        self.outage_until = self.quota_until = self.frozen_until = 0
         self.calm_at = 0  # when the last request that was struck ends
 
     def clear(self):
         self.mishaps.clear()
-        self.outage_until = self.quota_until = 0
+        self.outage_until = self.quota_until = self.frozen_until = 0
 
     def take(self, name):
         for mishap in self.mishaps:
@@ -94,7 +97,11 @@ class Link:
         traffic.requests += 1
         traffic.by_call[name] = traffic.by_call.get(name, 0) + 1
         machine.requests += 1
-        request = Request(machine.name, name, args, clock.current_time())
+        is_prompt = (
+            self._world.setup.latency_ms < 100
+            and not 0 < machine.weather.calm_at > clock.now - 2 * LATE_SECONDS
+        )
+        request = Request(machine.name, name, args, clock.current_time(), is_prompt)
         try:
             result = await self._travel(request)
         except RemoteError as error:
@@ -113,9 +120,14 @@ class Link:
             weather.calm_at = max(weather.calm_at, clock.now + pause)
             await trio.sleep(pause)
             raise Unavailable("the satellite cannot be reached")
+        if clock.now < weather.frozen_until:
+            weather.calm_at = max(weather.calm_at, clock.now + there + back)
+            await trio.sleep(there + back)
+            raise FROZEN("the account is frozen")
         mishap = weather.take(request.name)
         kind = mishap and mishap.kind
         if mishap and kind != "race":
+            request.is_prompt = False
             machine.report(f"{kind} {request.name} {request.args[0].decode()}", f"request: {kind}")
             there += mishap.seconds * (kind in ("lag", "throttle"))
             back += mishap.seconds * (kind in ("slow", "lose"))
@@ -134,7 +146,8 @@ class Link:
             raise Throttled("too many requests")
         if kind in ("drop", "late"):
             raise Unavailable("no reply")
-        if clock.now < weather.quota_until and request.name in NEED_QUOTA:
+        is_copy = request.name == "move" and self._bucket.locked
+        if clock.now < weather.quota_until and (request.name in NEED_QUOTA or is_copy):
             raise QuotaExceeded("the storage limit is reached")
         result = error = None
         try:
@@ -196,7 +209,7 @@ class Link:
         return await self._call("pending_uploads", key)
 
     async def move(self, key, version, new_key, replaces):
-        info, needs_marker = await self._call("move", key, version, new_key)
+        info, needs_marker = await self._call("move", key, version, new_key, replaces)
         if needs_marker:
             try:
                 await self._call("delete", key, None)

@@ -28,6 +28,7 @@ class Copy:
     edited: bool = False
     appending: bool = False
     unacknowledged: bool = False  # it is open for writing, with no close after a write and no fsync so far
+    warned: bool = False  # a close or an fsync has failed, so it may go back to an earlier one
     failed: bool = False  # a write was refused, so what it holds is half a file
 
 
@@ -268,15 +269,18 @@ class Oracle:
             self._finish(copy)
         try:
             yield
+        except OSError:
+            copy.warned = True
+            raise
         finally:
             copy.watchers[:] = [watcher for watcher in copy.watchers if watcher is not contents]
-        if call == "fsync" or (written if call == "close" else not inode.writers):
+        if call == "fsync" or (written if call == "close" else not (inode.writers or copy.warned)):
             self._acknowledge(copy, contents)
             copy.unacknowledged &= copy.failed
         if call != "release" and not copy.failed:
             self._promise(copy, covered if call == "fsync" or written else set(), inode)
         if call == "release" and not inode.writers:
-            copy.appending = False
+            copy.appending = copy.warned = False
         if call == "fsync" and not copy.failed:
             self.ledger.flushed |= covered
             self._make_durable(copy.mount, began, copy.file)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 class Setup:
     seed: int = 0  # decides latencies, the order of tasks, and where a fault strikes
     mounts: int = 1
-    versioned: int = 0
+    versioned: int = 0  # 2: with Object Lock, under which a move is a copy and a delete marker
     checked_deletes: int = 0  # by version
     page_size: int = 1000
     segment_size: int = 4096

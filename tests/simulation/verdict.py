@@ -2,7 +2,7 @@
 
 import base64
 
-from tests.simulation.ledger import cells_of, folders_above, show, without_conflict
+from tests.simulation.ledger import EXPIRES, cells_of, folders_above, show, without_conflict
 from tests.simulation.witness import SPARE
 
 
@@ -69,6 +69,7 @@ class Verdict:
             "path": without_conflict(key),
             "content": stored.data,
             "mode": int(metadata.get("storjfs:mode", "644"), 8),
+            "expiry": metadata.get(EXPIRES),
             "note": note and base64.b64decode(note),
         }
         if fate["path"] == {None} or fate["content"] == {None}:
@@ -78,7 +79,7 @@ class Verdict:
         elif found["content"] not in fate["content"]:
             expected = " or ".join(sorted(map(show, fate["content"])))
             self._fail("wrong content", f"{when}{file} at {key} holds {show(stored.data)}, not {expected}")
-        elif wrong := [aspect for aspect in ("mode", "note") if found[aspect] not in fate[aspect]]:
+        elif wrong := [aspect for aspect in ("mode", "note", "expiry") if found[aspect] not in fate[aspect]]:
             self._fail("attributes", f"{when}{file} at {key} has the {wrong[0]} {found[wrong[0]]}")
         elif key != found["path"] and len(self._oracle.clients) == 1 and not file.may_give_way:
             self._fail("false conflict", f"{when}{file} is at {key}, though no other client has been at work")

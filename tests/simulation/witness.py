@@ -9,7 +9,8 @@ from tests.simulation.ledger import OUTSIDE, cells_of, folders_above, show, with
 
 SPARE = b".storjfs-spare-"
 MARKER = b".file_placeholder"
-LOOK_SECONDS = 5 + 1  # the manual's five, and one for flushing the journal
+LOOK_SECONDS = 5  # for which one look may serve
+FLUSH_SECONDS = 0.3  # of the journal, between a look and its call
 
 
 def is_marker(key):
@@ -78,6 +79,7 @@ class Witness:
             for file in filter(None, involved):
                 file.doubt()
         if new:
+            new.request = new.request or request
             ledger.published |= cells_of(new.data)
         if not request:
             return
@@ -151,10 +153,15 @@ class Witness:
             return (
                 old.arrived > self._looks[mount][-1][0].issued - LOOK_SECONDS and old not in self.told[mount]
             )
+        is_edit = request.name in ("put", "commit_upload")
+        rival = old.request
+        if rival and all(r.name == "commit_upload" and r.args[3] and r.is_prompt for r in (request, rival)):
+            return False  # two mounts' edits wait for each other
+        age = FLUSH_SECONDS + (0 if is_edit else LOOK_SECONDS)
         return any(
             look.replied is not None
             and due <= look.served < old.arrived
-            and request.issued - LOOK_SECONDS <= look.replied <= request.issued
+            and request.issued - age <= look.replied <= request.issued
             and covers(key)
             for look, covers in reversed(self._looks[mount])
         )

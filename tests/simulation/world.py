@@ -18,7 +18,7 @@ from tests.simulation import host
 from tests.simulation.bucket import Bucket
 from tests.simulation.ending import Ending
 from tests.simulation.host import LIFE, clock
-from tests.simulation.ledger import OUTSIDE, OWNER, Ledger
+from tests.simulation.ledger import EXPIRES, OUTSIDE, OWNER, Ledger
 from tests.simulation.machine import Machine
 from tests.simulation.network import Mishap
 from tests.simulation.oracle import Oracle
@@ -26,6 +26,7 @@ from tests.simulation.verdict import Verdict
 from tests.simulation.witness import SPARE, Witness, is_marker
 
 CPU_SECONDS = 30  # for one run
+FAR_OFF = str(2 * 10**18)  # that an object expires is, to a mount, as if it were deleted
 _MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
 
@@ -173,7 +174,9 @@ class World:
         elif verb == "put":
             key, replaced = words[0], bucket.objects.get(words[0])
             file, content = oracle.made_outside(key, int(words[1]))
-            bucket.put(key, content, {OWNER: str(file.number)}, "any")
+            metadata = {OWNER: str(file.number)} | ({EXPIRES: FAR_OFF} if b"expiring" in words else {})
+            file.fate["expiry"] = {metadata.get(EXPIRES)}
+            bucket.put(key, content, metadata, "any")
             oracle.changed_outside(bucket.objects[key], key, replaced)
         else:
             for key, stored in list(bucket.objects.items()):
@@ -199,7 +202,7 @@ class World:
         elif kind in ("full", "crowded", "broken"):
             machine.report(f"the disk is {kind} for {words[0]} s", f"disk {kind}")
             disk.trouble, disk.trouble_until, disk.free = kind, clock.now + float(words[0]), 0
-        elif kind in ("outage", "quota"):
+        elif kind in ("outage", "quota", "frozen"):
             machine.report(f"{kind} for {words[0]} s", kind)
             setattr(weather, f"{kind}_until", clock.now + float(words[0]))
         else:
