@@ -29,6 +29,10 @@ class Naming:
 
     def _unlink(self, file: File, kind: type[Unlinked | Displaced]) -> None:
         self._changes.unlink(file, kind)
+        if (
+            kind is Unlinked and file.upload and not file.intent
+        ):  # though it is open, nothing will be committed
+            self._custody.retire_upload(file)
         if kind is Unlinked:
             self._leave_group(file)
         if sending := file.sending:
