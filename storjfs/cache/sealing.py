@@ -13,6 +13,7 @@ from storjfs.remote.base import ObjectInfo
 NONCE_SIZE = 12
 TAG_SIZE = 16
 OVERHEAD = NONCE_SIZE + TAG_SIZE
+_JSON = json.JSONEncoder(check_circular=False, separators=(",", ":"))
 
 
 class Damaged(Exception):
@@ -40,7 +41,7 @@ class Sealer:
             raise Damaged("a value in the state folder is damaged") from None
 
     def seal_json(self, value: Any, context: bytes) -> bytes:
-        return self.seal(json.dumps(value).encode(), context)
+        return self.seal(_JSON.encode(value).encode(), context)
 
     def open_json(self, sealed: bytes, context: bytes) -> Any:
         return json.loads(self.open(sealed, context))

@@ -31,6 +31,8 @@ class Paths:
             return None
         slots = (component,) if file_only else (component + b"/", component)
         if not any(self._tree.tracked_child(folder, slot) for slot in slots):
+            if self._tree.shown_source(folder) is None:
+                return None
             asked = None
             while (listing := self._tree.listing_of(folder)) and listing.prefix != asked:
                 await self._listings.knowing(asked := listing.prefix, component, file_only=file_only)

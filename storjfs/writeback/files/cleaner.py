@@ -10,6 +10,7 @@ import trio
 from storjfs.cache.sealing import Damaged, info_from_json, raw
 from storjfs.writeback.files.custody import Custody, Reason
 from storjfs.writeback.files.leftovers import Leftover
+from storjfs.writeback.files.recovery import JOURNAL_LOSS
 from storjfs.writeback.spool.logs import Edit, Span
 from storjfs.writeback.spool.room import Room
 from storjfs.writeback.spool.salvage import label_of, records_in
@@ -48,14 +49,15 @@ class Cleaner:
             raise
         if self._spool.is_surveyed:
             with self._store.transaction(essential=True):
-                for series, names in sorted(self._unknown.items()):
-                    self._keep_unknown(series, names)
+                kept = [self._keep_unknown(series, names) for series, names in sorted(self._unknown.items())]
+                if any(kept) and not self._journal.tally.is_sound:  # so it could not tell of the loss
+                    self._custody.leftovers.add(JOURNAL_LOSS)
             self.surveyed.set()
 
-    def _keep_unknown(self, series: str, unknown: list[str]) -> None:
+    def _keep_unknown(self, series: str, unknown: list[str]) -> bool:
         if not any(map(self._holds_bytes, unknown)):
             self._custody.free(sorted(unknown), Reason.EMPTY)
-            return
+            return False
         numbered = sorted(
             (series_and_number(name) or ("", 0), name) for name in unknown + self._journal.kept_logs(series)
         )
@@ -66,6 +68,7 @@ class Cleaner:
         has_gaps = [number for (_, number), _ in numbered] != list(range(len(names)))
         spans = tuple(Span(name, 0, None, 0) for name in names)
         self._custody.leftovers.add(Leftover(key, UNKNOWN, base, spans, has_gaps, urgent=True))
+        return True
 
     def _holds_bytes(self, name: str) -> bool:
         found = records_in(self._spool.log(name), Span(name, 0, None, 0), 0)

@@ -131,7 +131,10 @@ class Naming:
         assert isinstance(file.place, Vanished)
         key, slot = file.last_key, file.place.slot
         folder = self._changes.folder_at(key)
-        if self._tree.has(folder, slot):
+        # A folder that has gone may still have its old listing. The look before the upload will tell.
+        if self._tree.has(folder, slot) and (
+            folder is file.place.folder or self._tree.store.child(folder, slot)
+        ):
             slot = self._changes.free_conflict_name(folder, slot)
             self._changes.conflicts.note_copy(key, "changed both here and elsewhere", slot)
         else:

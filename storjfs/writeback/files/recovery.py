@@ -7,9 +7,11 @@ from storjfs.writeback.state.tally import Alarm
 from storjfs.writeback.tree.nodes import Displaced, File, Unlinked
 from storjfs.writeback.tree.store import Store
 
-JOURNAL_LOSS = (
+JOURNAL_LOSS = Leftover(
+    b"",
     "the journal in the state folder was damaged, and lost some of the latest changes; "
-    "renames, deletions and attribute changes among them are undone"
+    "renames, deletions and attribute changes among them are undone",
+    urgent=True,
 )
 
 
@@ -19,7 +21,7 @@ def recover(store: Store, settling: Settling, leftovers: Leftovers) -> None:
     files = [node for node in map(store.get, store.journal.unsettled(Kind.FILE)) if isinstance(node, File)]
     with store.transaction(essential=True):
         if has_lost:
-            leftovers.add(Leftover(b"", JOURNAL_LOSS, urgent=True))
+            leftovers.add(JOURNAL_LOSS)
         # Those first that decide whether a displaced file comes back.
         for file in sorted(files, key=lambda file: isinstance(file.place, Displaced | Unlinked)):
             settling.recover(file, urgent=has_lost)

@@ -44,8 +44,8 @@ class Row(NamedTuple):
     logs: tuple[str, ...] = ()  # the spool files that it keeps
 
     def to_json(self) -> list[Any]:
-        claims = [(claim, text(key)) for claim, key in self.claims]
-        return [*self[:3], text(self.slot), *self[4:8], claims, self.logs]
+        claims = [(int(claim), text(key)) for claim, key in self.claims]
+        return [int(self.kind), self.data, self.parent, text(self.slot), *self[4:8], claims, self.logs]
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> "Row":

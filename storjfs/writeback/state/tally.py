@@ -38,7 +38,8 @@ class Tally:
         self.expected = 0  # a sound journal has at least this many commits
         stored = os.pread(self._descriptor, _FIELDS.size + _CHECKSUM.size, 0)
         fields = stored[: _FIELDS.size]
-        if stored[_FIELDS.size :] == _CHECKSUM.pack(zlib.crc32(fields)):
+        self.is_sound = stored[_FIELDS.size :] == _CHECKSUM.pack(zlib.crc32(fields))
+        if self.is_sound:
             commits, self.flushed, alarms, boot = _FIELDS.unpack(fields)
             self.alarms = Alarm(alarms)
             # A power cut may take what was never flushed.

@@ -84,6 +84,8 @@ class Tree:
     # Entries
 
     def tracked_child(self, folder: Folder, slot: bytes) -> Node | None:
+        if slot in folder.rowless and not self.store.in_transaction:
+            return None
         node = self.store.child(folder, slot)
         return node if node and node.id else None
 
@@ -184,9 +186,12 @@ class Tree:
         return None
 
     def marker_of(self, folder: Folder) -> tuple[bytes, Metadata] | None:
+        listing = self.listing_of(folder)
         for slot in MARKER_SLOTS:
-            if found := self.peek_file(folder, slot):
-                return slot, found[1]
+            if isinstance(node := self.tracked_child(folder, slot), File):
+                return slot, node.metadata
+            if listing and (info := listing.files.get(slot)) and self._shows(listing, slot):
+                return slot, info.metadata
         return None
 
     def is_entry(self, folder: Folder, slot: bytes) -> bool:
