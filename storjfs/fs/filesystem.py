@@ -368,6 +368,9 @@ class Filesystem:
         keys = {node.last_key: folder.last_key + slot for node, folder, slot in moves}
         if isinstance(first := moves[0][0], File) and _was_fsynced(replaced):
             self._files.settling.make_durable(first)  # it gives way only to one that survives power loss too
+        for node, _, _ in moves if replaced or len(moves) > 1 else ():
+            if isinstance(node, File) and not node.opens.failure:  # a log replaces another as it is now
+                self._files.settling.keep_growth(node)
         self._files.naming.rename(moves, replaced)
         for node, folder, slot in moves:
             self._entry_changed(folder, slot)
