@@ -12,7 +12,8 @@ from storjfs.cli.display import say
 from storjfs.cli.drain import drain, drained, not_drained, paths_being_written
 from storjfs.cli.options import ANY_PATH
 from storjfs.daemon import mount_table
-from storjfs.daemon.control.client import connect, daemon_of
+from storjfs.daemon.control.client import Daemon, connect, daemon_of
+from storjfs.daemon.control.protocol import Message
 from storjfs.daemon.dirty_pages import hand_over
 from storjfs.messages.failure import Failure
 
@@ -34,19 +35,25 @@ def unmount(path: str) -> None:
             f"cleared {mount.mountpoint}, whose daemon had died; mount it again to send what was pending"
         )
     daemon, _ = connect(absolute, or_draining=True)
-    with _awaiting_exit(daemon.pid), daemon:
+    with daemon:
         if mount:  # a copy of the mount in some container may have open files, and the daemon cannot reach it
             hand_over(os.fsencode(mount.mountpoint), paths_being_written(daemon))
         first = drain(daemon)
         if mount:
             mount_table.detach(mount.mountpoint)
-        with progress.showing("Sending") as report:
-            last = daemon.call("stop", drain=first["online"] or not first["unsent"], on_progress=report)
+        last = stop(daemon, first)
+    say(f"Unmounted {daemon.mountpoint}. {drained(last)}")
+
+
+def stop(daemon: Daemon, first: Message) -> Message:
+    """After a `first` drain: wait for the last one and for the daemon's exit. Fails if changes are left."""
+    with _awaiting_exit(daemon.pid), daemon, progress.showing("Sending") as report:
+        last: Message = daemon.call("stop", drain=first["online"] or not first["unsent"], on_progress=report)
     if last["unsent"]:
         last["reasons"] = last["reasons"] or first["reasons"]
         advice = "the next mount sends what it can, or save the files with `storjfs rescue`"
         raise not_drained(last, advice, "unmounted with ")
-    say(f"Unmounted {daemon.mountpoint}. {drained(last)}")
+    return last
 
 
 def _clear_if_dead(mount: mount_table.MountEntry) -> bool:
