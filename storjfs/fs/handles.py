@@ -80,11 +80,9 @@ class Handles:
     def note_modified(self, file: File) -> None:
         if self._keeps_times:
             now = time.time_ns()
-            changes = attributes.Changes(mtime_ns=now, ctime_ns=now)
+            times = {attributes.MTIME: attributes.format_time(now), attributes.CTIME: str(now)}
             with contextlib.suppress(OSError), self._tree.store.transaction():
-                self._files.editing.set_metadata(
-                    file, attributes.applied(file.metadata, changes, self._inodes.mounter, folder=False)
-                )
+                self._files.editing.set_metadata(file, {**file.metadata, **times})
             file.changed_ns = now
 
     async def read(self, number: int, offset: int, length: int) -> bytes | memoryview:
