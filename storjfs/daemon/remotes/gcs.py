@@ -30,11 +30,18 @@ KEY_FORMAT_VERSION = 1
 PARTS_PROBE_SECONDS = 5  # an offline mount must not wait longer for it
 
 
-def check_options(place: Location, access: str | None, local: bool, parts_bucket: str | None) -> None:
+def check_options(
+    place: Location,
+    access: str | None,
+    local: bool,
+    parts_bucket: str | None,
+    billing_project: str | None = None,
+) -> None:
     """Runs for every mount, before the daemon leaves the working directory."""
     if place.scheme != "gs":
-        if parts_bucket is not None:
-            raise Failure("--gcs-parts-bucket goes only with gs://BUCKET")
+        for flag, value in (("--gcs-parts-bucket", parts_bucket), ("--gcs-billing-project", billing_project)):
+            if value is not None:
+                raise Failure(f"{flag} goes only with gs://BUCKET")
         return
     if access or local:
         raise Failure("--access and --local do not go with gs://, which uses Application Default Credentials")
