@@ -38,6 +38,7 @@ def plan_remote(noted: MountNote | None, bucket: str | None, access: str | None,
         timeout=units.parse_duration(str(config.mount_defaults().get("timeout", "30s"))),
         segment_size=noted.segment_size if noted else None,
         gcs_parts_bucket=noted.gcs_parts_bucket if noted else None,
+        gcs_billing_project=noted.gcs_billing_project if noted else None,
         read_only=True,
         for_rescue=True,
     )

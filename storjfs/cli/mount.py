@@ -44,6 +44,7 @@ class _WithConfig(click.Command):
 @click.option("--bwlimit", type=units.RATE, default="off", help="The most bytes a second, each way.")
 @click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics there.")
 @click.option("--gcs-parts-bucket", metavar="BUCKET", help="For gs://: where the parts of uploads are kept.")
+@click.option("--gcs-billing-project", metavar="PROJECT", help="For gs://: who pays, if the requester does.")
 @click.option("--foreground", is_flag=True, help="Stay in this process until unmounted.")
 @click.option("--segment-size", type=units.SIZE, hidden=True)
 @click.option("--quiet-time", type=units.DURATION, default="1s", hidden=True)
@@ -73,7 +74,7 @@ def _plan(
     if as_given["timeout"] <= 0:
         raise Failure("--timeout must be more than zero")
     place = Location.parse(location)
-    gcs.check_options(place, access, local, as_given["gcs_parts_bucket"])
+    gcs.check_options(place, access, local, as_given["gcs_parts_bucket"], as_given["gcs_billing_project"])
     grant = grants.choose(access, local) if place.scheme == "sj" else None
     preflight.check_fuse()
     if as_given["allow_other"]:

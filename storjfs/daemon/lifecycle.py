@@ -121,6 +121,7 @@ def _leave_note(session: Session, *, drained: bool) -> None:
         access=plan.grant_name,
         segment_size=plan.segment_size,
         gcs_parts_bucket=plan.gcs_parts_bucket,
+        gcs_billing_project=plan.gcs_billing_project,
         mounted_ns=time.time_ns(),
         drained=drained,
     )

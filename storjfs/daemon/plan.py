@@ -14,6 +14,7 @@ class RemotePlan:
     bwlimit: int = 0
     at: int | None = None
     gcs_parts_bucket: str | None = None
+    gcs_billing_project: str | None = None
     for_rescue: bool = False  # only the key is needed, so a store or a login that fails is no obstacle
 
 

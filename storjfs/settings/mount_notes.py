@@ -27,6 +27,7 @@ class MountNote:
     gcs_parts_bucket: str | None
     mounted_ns: int
     drained: bool = False  # it ended with nothing left to send or to rescue
+    gcs_billing_project: str | None = None
 
 
 def _folder() -> Path:
@@ -46,10 +47,9 @@ def load_all() -> list[MountNote]:
     for path in _folder().glob("*.json"):
         with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
             document = json.loads(path.read_bytes())
-            values = {field.name: document[field.name] for field in dataclasses.fields(MountNote)}
-            well_typed = all(
-                isinstance(values[name], kind) for name, kind in MountNote.__annotations__.items()
-            )
+            kinds = MountNote.__annotations__
+            values = {name: document[name] for name in kinds if name in document}  # older notes lack some
+            well_typed = all(isinstance(value, kinds[name]) for name, value in values.items())
             if document["version"] == FORMAT_VERSION and well_typed:
                 notes.append(MountNote(**values))
     return sorted(notes, key=lambda note: -note.mounted_ns)
