@@ -52,12 +52,24 @@ class Version:
     info: ObjectInfo
     is_delete_marker: bool
     is_latest: bool
+    store_id: bytes = b""  # what the store needs to erase it, where `info.version` does not do
+    # Two versions that share one have the same content. Those that do not may have it too.
+    fingerprint: bytes | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class VersionPage:
     versions: Sequence[Version]  # those of one key are adjacent, also across pages, and come newest first
     cursor: bytes | None
+    prefixes: Sequence[bytes] = ()  # from `versions_in`: folders with any history; they may repeat
+    damaged: Sequence[bytes] = ()  # keys with a version that was left out because it does not decrypt
+    undecryptable: int = 0  # all the entries that were left out, also for their names
+
+
+@dataclass(frozen=True, slots=True)
+class UnfinishedUpload:
+    key: bytes
+    size: int  # stored so far
 
 
 @dataclass(frozen=True, slots=True)
@@ -188,6 +200,23 @@ class Remote(Protocol):
 
     async def versions(self, prefix: bytes, *, cursor: bytes | None = None) -> VersionPage:
         """The history of every key under `prefix`, which is empty or ends in "/", recursively."""
+
+
+@runtime_checkable
+class Archive(Remote, Protocol):
+    """What some remotes offer besides: looking after all that a bucket is billed for."""
+
+    async def keeps_versions(self) -> bool:
+        """Whether what is replaced or deleted now is kept. Versions from earlier may be there anyhow."""
+
+    async def versions_in(self, prefix: bytes, *, cursor: bytes | None = None) -> VersionPage:
+        """Like `versions`, but the folders under `prefix` are only named."""
+
+    async def erase(self, versions: Sequence[Version]) -> Sequence[RemoteError | None]:
+        """Remove these for good, in no order. One result for each; what is gone counts as erased."""
+
+    async def unfinished_uploads(self, prefix: bytes) -> Sequence[UnfinishedUpload]:
+        """Any client's uploads under `prefix` that are neither committed nor aborted."""
 
 
 @runtime_checkable
