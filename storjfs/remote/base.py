@@ -87,6 +87,7 @@ class Traits:
     max_move_segments: int  # the longest object that `move` takes
     enforces_replaces: bool  # False: only `replaces=None` is enforced, and not by `move`
     checks_deletes: bool = False  # `delete_many` compares versions, so a look before it would add nothing
+    marks_folders: bool = False  # other clients see a folder only by an empty object at its own key, `d/`
 
 
 @dataclass(slots=True)
@@ -249,3 +250,15 @@ class Appender(Protocol):
 
         `seam` holds the rest of the last of them. `base` is left as it is; `ObjectNotFound` if it is gone.
         """
+
+
+@runtime_checkable
+class FolderMover(Protocol):
+    """What some remotes offer besides: renaming a folder with all that is in it, atomically."""
+
+    @property
+    def moves_folders(self) -> bool:
+        """Whether this bucket can. Known once something has been listed."""
+
+    async def move_folder(self, prefix: bytes, new_prefix: bytes) -> None:
+        """Versions may change. Only `Unavailable` leaves it open whether the call took effect."""
