@@ -13,6 +13,7 @@ from storjfs.remote.base import Source
 from storjfs.remote.errors import Rejected, Unavailable
 from storjfs.remote.gcs import checksums
 from storjfs.remote.gcs.session import Session
+from storjfs.remote.progress import offer_progress
 
 _SLICE = 1 << 20
 _INLINE = 64 << 10  # not worth a thread
@@ -55,7 +56,8 @@ class UploadBody(httpx.AsyncByteStream):
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
         source, pace = self._source, self._session.up
-        unsent = self._head
+        unsent, offset = self._head, 0
+        offer_progress(source, lambda: offset / max(source.size, 1))
         for offset in range(0, source.size, pace.step):
             if source.size <= _INLINE:
                 data = _slice(source, offset, pace.step)
