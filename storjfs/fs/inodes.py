@@ -29,6 +29,7 @@ class Entry(NamedTuple):
     links: int
     name_seconds: float  # how long the kernel may rely on the name, and on the rest
     stat_seconds: float
+    number: int = 0  # st_ino; 0: the node ID serves
 
 
 class Outdated(NamedTuple):
