@@ -44,6 +44,7 @@ class Status:
     pending_bytes: int  # of those files, still to be sent
     state_bytes: int  # the whole state folder
     state_limit: int
+    refused_writes: int  # for want of room in the state folder, since mounting
     online: bool
     errors: list[Notice]  # why changes could not be sent
     conflicts: list[Notice]  # the latest ones, oldest first
@@ -99,6 +100,7 @@ class Volume:
             pending_bytes=totals.unsent_bytes + uncounted,
             state_bytes=self._files.room.used,
             state_limit=self.settings.cache_size,
+            refused_writes=self._files.room.refusals,
             online=traffic.online and not self._listings.stalled,
             errors=errors
             + self._state_errors()

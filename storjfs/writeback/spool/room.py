@@ -29,6 +29,7 @@ class Room:
         self, path: Path, limit: int, blocks: BlockCache, spool: Spool, others: Sequence[Sized]
     ) -> None:
         self.waiters = 0
+        self.refusals = 0
         self.wanted = Signal()
         self.is_freeing = False  # spool files are about to be deleted
         self.leftover_bytes = 0
@@ -99,6 +100,7 @@ class Room:
         while not self.take(size):
             if stall.is_over() or (hopeless and not self.is_freeing):
                 self._exhausted_at = self._spool.used
+                self.refusals += 1
                 raise OSError(errno.ENOSPC, "the state folder is full, and nothing in it can be sent")
             ask()
             await trio.sleep(0.005)
