@@ -16,6 +16,7 @@ from storjfs.fs import names
 from storjfs.fs.errors import as_os_errors, refusal
 from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.pins import Pins, PinStatus
+from storjfs.fs.states import FileStates
 from storjfs.remote.base import Remote
 from storjfs.remote.errors import BucketNotFound, RemoteError
 from storjfs.writeback.engine import Engine, Settings
@@ -72,6 +73,7 @@ class Volume:
         self._listings = engine.tree.listings
         self.filesystem = Filesystem(remote, engine, settings)
         self._pins = Pins(self.filesystem, engine.files.reader, settings.dir_cache_time)
+        self.file_states = FileStates(engine, self.filesystem.paths, self._pins)
         nursery.start_soon(self._pins.run)
 
     def check(self) -> None:
@@ -97,7 +99,7 @@ class Volume:
         ]
         return Status(
             pending_files=max(totals.pending, len(errors)),
-            pending_bytes=totals.unsent_bytes + uncounted,
+            pending_bytes=max(totals.unsent_bytes + uncounted - self._files.transfers.total_bytes, 0),
             state_bytes=self._files.room.used,
             state_limit=self.settings.cache_size,
             refused_writes=self._files.room.refusals,

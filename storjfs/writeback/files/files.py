@@ -18,6 +18,7 @@ from storjfs.writeback.files.settling import Settling
 from storjfs.writeback.spool.gather import Fetcher
 from storjfs.writeback.spool.room import Room
 from storjfs.writeback.spool.spool import Spool
+from storjfs.writeback.transfers import Transfers
 from storjfs.writeback.tree.changes import Changes
 from storjfs.writeback.tree.tree import Tree
 
@@ -34,6 +35,7 @@ class Files:
         timeout: float,
     ) -> None:
         self.tree = tree
+        self.transfers = Transfers()
         self.spool = spool
         self.room = room
         self.reader = reader

@@ -45,7 +45,8 @@ class Segments:
     async def fetched(self, file: File, source: RangeSource) -> AsyncIterator[None]:
         async with self._fetch_turn if source.fetch_size > LARGE_FETCH else contextlib.nullcontext():
             await source.prepare(self._files.fetcher, file.base)
-            yield
+            with self._files.transfers.sending(file, source):
+                yield
 
     async def upload_for(self, file: File, key: bytes, layout: Layout) -> Upload:
         # A commit takes every segment ever sent, so a file that has shrunk needs a new upload.

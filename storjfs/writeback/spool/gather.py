@@ -6,6 +6,7 @@ from storjfs.cache.blocks import BLOCK_SIZE, BlockCache
 from storjfs.cache.reader import Reader, Stream
 from storjfs.cache.sealing import Damaged
 from storjfs.remote.base import ObjectInfo, Remote
+from storjfs.remote.progress import Watched
 from storjfs.writeback.spool.layout import Gap, Layout, Piece
 from storjfs.writeback.spool.logs import Record, Upload
 
@@ -87,7 +88,7 @@ class Fetcher:
         return await self.remote.read_segment(upload.key, upload.id, index, offset, length)
 
 
-class RangeSource:
+class RangeSource(Watched):
     """A range of a layout, to be uploaded."""
 
     def __init__(self, layout: Layout, start: int, end: int) -> None:
