@@ -12,6 +12,7 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode
 
+from storjfs.fs.defaults import Defaults
 from storjfs.fs.errors import refusal
 from storjfs.remote.base import Metadata
 
@@ -26,8 +27,6 @@ RDEV = "storjfs:rdev"
 XATTR = "storjfs:xattr:"
 TAGS = "s3:tags"
 
-FILE_MODE = 0o644
-FOLDER_MODE = 0o755
 _TYPES = {
     "symlink": stat.S_IFLNK,
     "fifo": stat.S_IFIFO,
@@ -56,6 +55,7 @@ LARGEST = {
 class Owner(NamedTuple):
     uid: int
     gid: int
+    umask: int = 0  # of the program that makes a file
 
     @classmethod
     def of_process(cls) -> "Owner":
@@ -120,22 +120,22 @@ _TIMES = range(-_TIME_LIMIT, _TIME_LIMIT + 1)
 _MODES = range(0o10000)
 
 
-def decode(metadata: Metadata, mounter: Owner, default_ns: int, *, folder: bool) -> Stat:
-    return _decode(tuple(map(metadata.get, _STAT_KEYS)), mounter, default_ns, folder)
+def decode(metadata: Metadata, defaults: Defaults, default_ns: int, *, folder: bool) -> Stat:
+    return _decode(tuple(map(metadata.get, _STAT_KEYS)), defaults, default_ns, folder)
 
 
 _STAT_KEYS = (TYPE, MODE, UID, GID, RDEV, ATIME, MTIME, CTIME)
 
 
 @functools.lru_cache(maxsize=64)  # one call asks about a file and its folder several times
-def _decode(values: tuple[str | None, ...], mounter: Owner, default_ns: int, folder: bool) -> Stat:
+def _decode(values: tuple[str | None, ...], defaults: Defaults, default_ns: int, folder: bool) -> Stat:
     metadata = {key: value for key, value in zip(_STAT_KEYS, values, strict=True) if value is not None}
     kind = stat.S_IFDIR if folder else _TYPES.get(metadata.get(TYPE, ""), stat.S_IFREG)
     mtime_ns = parse_time(metadata[MTIME]) if MTIME in metadata else None
     return Stat(
-        kind | _number(metadata, MODE, FOLDER_MODE if folder else FILE_MODE, _MODES, 8),
-        _number(metadata, UID, mounter.uid, _IDS),
-        _number(metadata, GID, mounter.gid, _IDS),
+        kind | _number(metadata, MODE, defaults.mode(folder=folder).shown, _MODES, 8),
+        _number(metadata, UID, defaults.uid.shown, _IDS),
+        _number(metadata, GID, defaults.gid.shown, _IDS),
         _number(metadata, RDEV, 0, _IDS),
         _number(metadata, ATIME, default_ns, _TIMES),
         default_ns if mtime_ns is None else mtime_ns,
@@ -143,7 +143,7 @@ def _decode(values: tuple[str | None, ...], mounter: Owner, default_ns: int, fol
     )
 
 
-def applied(metadata: Metadata, changes: Changes, mounter: Owner, *, folder: bool) -> dict[str, str]:
+def applied(metadata: Metadata, changes: Changes, defaults: Defaults, *, folder: bool) -> dict[str, str]:
     """What is the default is not stored, so that a bucket can move between users and machines."""
     result = dict(metadata)
 
@@ -154,9 +154,9 @@ def applied(metadata: Metadata, changes: Changes, mounter: Owner, *, folder: boo
             result[key] = format(value, form)
 
     mode = None if changes.mode is None else stat.S_IMODE(changes.mode)
-    put(MODE, mode, FOLDER_MODE if folder else FILE_MODE, "o")
-    put(UID, changes.uid, mounter.uid)
-    put(GID, changes.gid, mounter.gid)
+    put(MODE, mode, defaults.mode(folder=folder).implied, "o")
+    put(UID, changes.uid, defaults.uid.implied)
+    put(GID, changes.gid, defaults.gid.implied)
     for key, time_ns in ((ATIME, changes.atime_ns), (CTIME, changes.ctime_ns)):
         put(key, time_ns and _clamped(time_ns), None)
     if changes.mtime_ns is not None:

@@ -7,9 +7,10 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from storjfs.fs import attributes, names
+from storjfs.fs import acl, attributes, names
 from storjfs.fs.attributes import Changes, Owner
 from storjfs.fs.copies import Copies
+from storjfs.fs.defaults import Defaults
 from storjfs.fs.errors import refusal
 from storjfs.fs.guards import Guards, check_format
 from storjfs.fs.handles import Handles
@@ -34,7 +35,8 @@ class Filesystem:
 
     def __init__(self, remote: Remote, engine: Engine, settings: Settings) -> None:
         self.tree = engine.tree
-        self.inodes = Inodes(self.tree, trusts_kernel=not settings.shared_locks)
+        defaults = Defaults.of(settings.uid, settings.gid, settings.file_mode, settings.folder_mode)
+        self.inodes = Inodes(self.tree, defaults, trusts_kernel=not settings.shared_locks)
         self.paths = Paths(self.tree, self.inodes)
         self.streams = Streams(self.tree, self.inodes)
         self._files = engine.files
@@ -76,7 +78,8 @@ class Filesystem:
         node = self.inodes.node(inode)
         if isinstance(node, Folder):
             await self.paths.try_marker(node)
-        return attributes.xattrs(self.inodes.metadata(node))
+        metadata = self.inodes.metadata(node)
+        return attributes.xattrs(metadata) | acl.xattrs(metadata, self.inodes.stat(node).mode)
 
     async def getxattr(self, inode: int, name: bytes) -> bytes:
         if (value := (await self._xattrs(inode)).get(name)) is None:
@@ -133,15 +136,23 @@ class Filesystem:
         # The kernel sends a file's mtime along with each new ctime, changed or not.
         keeps_mtime = not is_folder and changes.mtime_ns == self.inodes.stat(node).mtime_ns
         changes = replace(changes, ctime_ns=None, mtime_ns=None if keeps_mtime else changes.mtime_ns)
-        new = attributes.applied(old, changes, self.inodes.mounter, folder=is_folder)
+        new = attributes.applied(old, changes, self.inodes.defaults, folder=is_folder)
         self._set_metadata(node, old, new, ctime_ns)
         if isinstance(node, Folder) and changes.mtime_ns is not None:
             self._store.on_commit(lambda: setattr(node, "modified_ns", 0))
 
-    async def setxattr(self, inode: int, name: bytes, value: bytes | None) -> None:
+    async def setxattr(
+        self, inode: int, name: bytes, value: bytes | None, *, keep_setgid: bool = True
+    ) -> None:
         node = await self._to_change(inode)
         old = self.inodes.metadata(node)
-        new = attributes.with_xattr(old, name, value)
+        if name in acl.KEYS:
+            new, mode = acl.assigned(old, was := self.inodes.stat(node).mode, name, value)
+            mode &= ~0 if keep_setgid else ~stat.S_ISGID
+            if mode != was or new != old:
+                new = attributes.applied(new, Changes(mode), self.inodes.defaults, folder=stat.S_ISDIR(mode))
+        else:
+            new = attributes.with_xattr(old, name, value)
         if value is not None:
             self._guards.write(node.last_key, new | attributes.LARGEST, folder=isinstance(node, Folder))
         with self._store.transaction():
@@ -180,11 +191,12 @@ class Filesystem:
 
     def _new_metadata(self, folder: Folder, mode: int, owner: Owner, now_ns: int | None) -> dict[str, str]:
         above = self.inodes.stat(folder)
+        acls, mode = acl.inherited(self.inodes.metadata(folder), mode, owner.umask)
         if above.mode & stat.S_ISGID:
             owner = Owner(owner.uid, above.gid)
             mode |= stat.S_ISGID * stat.S_ISDIR(mode)
         changes = Changes(mode, owner.uid, owner.gid, None, now_ns, now_ns, now_ns)
-        return attributes.applied({}, changes, self.inodes.mounter, folder=stat.S_ISDIR(mode))
+        return attributes.applied(acls, changes, self.inodes.defaults, folder=stat.S_ISDIR(mode))
 
     def _new_file(self, folder: Folder, slot: bytes, mode: int, owner: Owner, rdev: int = 0) -> File:
         """It has no name yet."""
@@ -349,7 +361,7 @@ class Filesystem:
             if leaves_whiteout:
                 left = slot.removesuffix(b"/")
                 self._enter_finished(
-                    self._new_file(folder, left, stat.S_IFCHR, self.inodes.mounter), folder, left
+                    self._new_file(folder, left, stat.S_IFCHR, Owner.of_process()), folder, left
                 )
 
     async def _prepare_replacement(self, node: Node, target: Node) -> None:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import trio
 
 from storjfs.fs import attributes, names
-from storjfs.fs.attributes import Owner, Stat
+from storjfs.fs.attributes import Stat
+from storjfs.fs.defaults import Defaults
 from storjfs.fs.errors import refusal
 from storjfs.remote.base import Metadata
 from storjfs.writeback.tree.markers import PLACEHOLDER
@@ -41,9 +42,9 @@ Invalidate = Callable[[Sequence[Outdated]], Awaitable[None]]
 
 
 class Inodes:
-    def __init__(self, tree: Tree, *, trusts_kernel: bool) -> None:
+    def __init__(self, tree: Tree, defaults: Defaults, *, trusts_kernel: bool) -> None:
         self.trusts_kernel = trusts_kernel  # to remember names and attributes
-        self.mounter = Owner.of_process()
+        self.defaults = defaults
         self._tree = tree
         self._listings = tree.listings
         self._mounted_ns = time.time_ns()
@@ -116,11 +117,11 @@ class Inodes:
     def stat(self, node: Node) -> Stat:
         if isinstance(node, File):
             created_ns = node.base.created_ns if node.base else self._mounted_ns
-            stat = attributes.decode(node.metadata, self.mounter, created_ns, folder=False)
+            stat = attributes.decode(node.metadata, self.defaults, created_ns, folder=False)
         else:
             assert isinstance(node, Folder)
             stat = attributes.decode(
-                self.metadata(node), self.mounter, node.born_ns or self._mounted_ns, folder=True
+                self.metadata(node), self.defaults, node.born_ns or self._mounted_ns, folder=True
             )
             if node.modified_ns:
                 stat = stat._replace(mtime_ns=node.modified_ns)

@@ -41,6 +41,11 @@ class Settings:
     read_only: bool = False
     write_through: bool = False
     shared_locks: bool = False
+    # For objects that store none:
+    uid: int | None = None
+    gid: int | None = None
+    file_mode: int | None = None
+    folder_mode: int | None = None
 
 
 class Engine:

@@ -15,6 +15,7 @@ from storjfs.writeback.files.custody import Reason
 from storjfs.writeback.files.files import Files
 from storjfs.writeback.files.naming import DELETED_ELSEWHERE
 from storjfs.writeback.planning.planner import Planner
+from storjfs.writeback.sending.growth import with_record_of
 from storjfs.writeback.spool.logs import Upload
 from storjfs.writeback.tree.markers import MARKER_SLOTS, SPARE_PREFIX, TOKEN_KEY, stamped
 from storjfs.writeback.tree.nodes import Call, File, Intent, Unlinked
@@ -241,7 +242,8 @@ class Landing:
                 file.upload = None
             if intent.call is Call.PUT:
                 self._files.settling.rebase(file, intent.last, info)
-                self._set_metadata(file, stamped(without_etag(file.metadata), intent.token))
+                metadata = with_record_of(without_etag(file.metadata), info.metadata)
+                self._set_metadata(file, stamped(metadata, intent.token))
             elif old and not file.copy_of and intent.call is not Call.LINK:
                 changes.store.on_commit(lambda: self._files.bases.moved(file, old, info))
                 self._files.leftovers.follow(old, info)

@@ -8,6 +8,7 @@ from storjfs.remote.base import Metadata, ObjectInfo, Remote
 from storjfs.remote.errors import AccountFrozen, ObjectNotFound, PermissionDenied
 from storjfs.writeback.files.files import Files
 from storjfs.writeback.planning.planner import Planner, abortable
+from storjfs.writeback.sending.growth import Growth, begins_with
 from storjfs.writeback.sending.landing import Landing, Superseded, without_etag
 from storjfs.writeback.sending.rivals import Rivals
 from storjfs.writeback.sending.segments import Segments
@@ -31,6 +32,7 @@ class Uploads:
         self._landing = landing
         self._segments = segments
         self._rivals = Rivals(remote, landing.late_seconds)
+        self._growth = Growth(remote, files.fetcher)
 
     async def upload(self, file: File, since: float) -> None:
         content, entry = file.content, file.entry
@@ -45,6 +47,7 @@ class Uploads:
                     without_etag(file.metadata if content.is_current(mark) else mark.metadata), token
                 )
                 base = file.base
+                metadata = await self._growth.recorded(key, metadata, layout, base)
                 if not await self._by_appending(file, content, intent, layout, metadata):
                     send = (
                         self._in_segments if self._needs_segments(file, intent, layout) else self._in_one_call
@@ -77,12 +80,8 @@ class Uploads:
         if not (base and self._files.bases.may_append(base, layout)):
             return False
         with contextlib.suppress(ObjectNotFound):
-            rewritten = RangeSource(layout, layout.untouched, base.size)
-            if rewritten.size:
-                await rewritten.prepare(self._files.fetcher, base)
-                rewritten.read_into(0, ours := memoryview(bytearray(rewritten.size)))
-                if ours != await self._files.reader.read(base, layout.untouched, rewritten.size):
-                    return False
+            if not await begins_with(layout, base, self._files.fetcher):
+                return False
             await self._in_segments(file, content, intent, layout, metadata, head=base)
             return True
         return False
