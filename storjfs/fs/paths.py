@@ -50,7 +50,8 @@ class Paths:
         return next((c for c in components if names.name_of(c, beside_folder=file_only) == name), None)
 
     async def load_marker(self, folder: Folder) -> None:
-        if (listing := self._tree.listing_of(folder)) and not self._tree.tracked_child(folder, PLACEHOLDER):
+        is_tracked = self._tree.tracked_child(folder, self._tree.marker_slot(folder))
+        if not is_tracked and (listing := self._tree.listing_of(folder)):
             await self._listings.knowing(listing.prefix, PLACEHOLDER, file_only=True)
 
     async def try_marker(self, folder: Folder) -> None:

@@ -4,7 +4,6 @@ from storjfs.cache.listing import Listing
 from storjfs.remote.base import Metadata
 from storjfs.writeback.files.editing import Editing
 from storjfs.writeback.tree.changes import Changes
-from storjfs.writeback.tree.markers import PLACEHOLDER
 from storjfs.writeback.tree.nodes import File, Folder, Node, Unlinked
 
 
@@ -37,7 +36,7 @@ class Folders:
             self._editing.set_metadata(marker, metadata)
             return
         marker = File(Unlinked(), metadata=metadata)
-        self._changes.attach(marker, folder, PLACEHOLDER)
+        self._changes.attach(marker, folder, self._tree.marker_slot(folder))
         self._changes.touch(marker, like)
         content = self._editing.begin(marker)
         content.checkpoint = content.finished = content.mark(metadata)

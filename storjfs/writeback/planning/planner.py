@@ -8,7 +8,7 @@ from storjfs.remote.base import ObjectInfo
 from storjfs.writeback.spool.layout import Layout
 from storjfs.writeback.spool.logs import Upload
 from storjfs.writeback.state.row import Kind
-from storjfs.writeback.tree.markers import PLACEHOLDER, SPARE_PREFIX
+from storjfs.writeback.tree.markers import SPARE_PREFIX
 from storjfs.writeback.tree.nodes import Call, Displaced, Entry, File, Folder, Node, Unlinked
 from storjfs.writeback.tree.tree import Tree
 
@@ -188,9 +188,10 @@ class Planner:
     def _folder_first(self, key: bytes) -> Node | None:
         """What keeps a folder that is to stay from vanishing from the bucket along with this key."""
         folder, rest = self._tree.nearest(key)
-        if not folder.entry or rest == PLACEHOLDER:
+        slot = self._tree.marker_slot(folder)
+        if not folder.entry or rest == slot:
             return None
-        marker = self._tree.tracked_child(folder, PLACEHOLDER)
+        marker = self._tree.tracked_child(folder, slot)
         if isinstance(marker, File) and not marker.stored and self._trouble_of(marker) is Trouble.NONE:
             return marker
         return folder if folder.review and self._trouble_of(folder) is Trouble.NONE else None

@@ -9,7 +9,7 @@ from storjfs.cache.listing import Listing
 from storjfs.writeback.files.files import Files
 from storjfs.writeback.sending.landing import Superseded
 from storjfs.writeback.state.row import Kind
-from storjfs.writeback.tree.markers import MARKER_SLOTS, PLACEHOLDER, TOKEN_KEY, is_bare, is_marker
+from storjfs.writeback.tree.markers import MARKER_SLOTS, TOKEN_KEY, is_bare, is_marker
 from storjfs.writeback.tree.nodes import File, Folder, Move, Node
 
 BATCH = 250  # entries in one transaction
@@ -25,16 +25,20 @@ class FolderSteps:
         """Give an empty folder a marker, and drop one of ours that says nothing and is no longer needed."""
         tree = self._tree
         await self._files.folders.is_empty(folder)
+        if tree.marks_folders and not tree.marker_of(folder) and (listing := tree.listing_of(folder)):
+            await tree.listings.knowing(listing.prefix, b"", file_only=True)
         if not folder.entry or tree.mover_of(folder):
             raise Superseded
-        is_empty = not self._files.folders.has_known_entry(folder, tree.listing_of(folder))
+        is_needed = tree.marks_folders or not self._files.folders.has_known_entry(
+            folder, tree.listing_of(folder)
+        )
         with self._changes.transaction(essential=True):
             self._changes.edit(folder)
             folder.review = False
             if not (found := tree.marker_of(folder)):
-                if is_empty:
+                if is_needed:
                     self._files.folders.set_metadata(folder, {}, like=folder)
-            elif not is_empty and is_bare(found[1]):
+            elif not is_needed and is_bare(found[1]):
                 marker = tree.child(folder, found[0])
                 assert isinstance(marker, File)
                 is_ours = TOKEN_KEY in marker.metadata and not marker.size
@@ -96,13 +100,20 @@ class FolderSteps:
                 self._changes.edit(node)  # what is tracked in a moving folder follows it
 
     def _replace_old_marker(self, folder: Folder) -> None:
-        """`rclone copy` fails on a key that ends in a slash, so none is written."""
-        old = self._tree.tracked_child(folder, b"")
-        if isinstance(old, File) and is_marker(b"", old.size):
-            if self._tree.tracked_child(folder, PLACEHOLDER):
-                self._files.naming.remove(old)
-            else:
-                self._changes.move((old, folder, PLACEHOLDER))
+        """One marker follows, to the slot that the store's other clients can use."""
+        wanted = self._tree.marker_slot(folder)
+        markers = [
+            (slot, node)
+            for slot in MARKER_SLOTS
+            if isinstance(node := self._tree.tracked_child(folder, slot), File) and is_marker(slot, node.size)
+        ]
+        for _, outranked in markers[1:]:
+            self._files.naming.remove(outranked)
+        for slot, marker in markers[:1]:
+            if slot != wanted and self._tree.tracked_child(folder, wanted):
+                self._files.naming.remove(marker)
+            elif slot != wanted:
+                self._changes.move((marker, folder, wanted))
 
 
 async def _go_on(folder: Folder, move: Move) -> None:

@@ -94,7 +94,7 @@ class Changes:
             self.tree.vanish(leftover)
         if not folder.id:
             self._track(folder)
-        if slot in MARKER_SLOTS:
+        if slot in MARKER_SLOTS or self.tree.marks_folders:
             return
         if (found := self.tree.marker_of(folder)) and is_bare(found[1]):
             self.ask_review(folder)
@@ -196,7 +196,7 @@ class Changes:
     def review_markers_above(self, file: File) -> None:
         """The file is stored, so the folders above it exist without markers."""
         entry = file.entry
-        while entry:
+        while entry and not self.tree.marks_folders:
             if (found := self.tree.marker_of(entry.folder)) and is_bare(found[1]):
                 self.ask_review(entry.folder, file)
             entry = entry.folder.entry

@@ -15,7 +15,7 @@ from storjfs.cache.listings import Listings
 from storjfs.remote.base import Metadata, ObjectInfo
 from storjfs.writeback.signal import Signal
 from storjfs.writeback.state.row import Claim, Kind
-from storjfs.writeback.tree.markers import LOCKS_SLOT, MARKER_SLOTS, is_marker
+from storjfs.writeback.tree.markers import LOCKS_SLOT, MARKER_SLOTS, PLACEHOLDER, is_marker
 from storjfs.writeback.tree.nodes import Entry, File, Folder, Node, Root, Vanished
 from storjfs.writeback.tree.store import Store
 
@@ -25,7 +25,8 @@ MAX_REPLACED = 10_000
 class Tree:
     """Looks only. `Changes` does the changing."""
 
-    def __init__(self, store: Store, listings: Listings) -> None:
+    def __init__(self, store: Store, listings: Listings, *, marks_folders: bool = False) -> None:
+        self.marks_folders = marks_folders  # each needs a marker, whatever it holds
         self.store = store
         self.listings = listings
         self.root = store.root
@@ -184,6 +185,10 @@ class Tree:
         if listing and (info := listing.files.get(slot)) and self._shows(listing, slot):
             return info.size, info.metadata
         return None
+
+    def marker_slot(self, folder: Folder) -> bytes:
+        """Where a new marker goes. A bucket's root has no key of its own."""
+        return b"" if self.marks_folders and folder.entry else PLACEHOLDER
 
     def marker_of(self, folder: Folder) -> tuple[bytes, Metadata] | None:
         listing = self.listing_of(folder)
