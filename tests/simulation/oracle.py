@@ -372,6 +372,8 @@ class Oracle:
         if is_held_back and by.edited:
             by.dropped |= cells
             cells = cells - self.ledger.finished - self.ledger.published
+            if by.appending and self._only_grew(by):  # a log's lines are finished as they come
+                self._finish(by)
         self.ledger.released |= cells
 
     def making_folder(self, mount, folder, name):
