@@ -4,15 +4,16 @@ import json
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import click
 
+from storjfs.cli import file_states
 from storjfs.cli.options import ANY_PATH
 from storjfs.daemon.control.client import connect
 from storjfs.daemon.control.protocol import Message
-from storjfs.daemon.mount_table import read_mounts
+from storjfs.daemon.mount_table import locate, read_mounts
 from storjfs.messages.failure import Failure
 from storjfs.messages.wording import counted, duration, printable, size
 
@@ -21,34 +22,55 @@ MAX_NOTICES_SHOWN = 10
 
 
 @click.command()
-@click.argument("path", metavar="[DIR]", type=ANY_PATH, required=False)
-@click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each mount.")
+@click.argument("paths", metavar="[PATH]...", type=ANY_PATH, nargs=-1)
+@click.option("--files", is_flag=True, help="Show the state of a file, or of each entry of a folder.")
+@click.option("--pending", is_flag=True, help="Show each change that the bucket lacks, at any depth.")
+@click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each mount or file.")
 @click.option("--watch", is_flag=True, help="Repeat every second until interrupted.")
 @click.option("--clear-conflicts", is_flag=True, help="Forget the listed conflicts. Their files stay.")
-def status(path: str | None, as_json: bool, watch: bool, clear_conflicts: bool) -> None:
+def status(
+    paths: tuple[str, ...], files: bool, pending: bool, as_json: bool, watch: bool, clear_conflicts: bool
+) -> None:
     """Show what a mount is doing, or all of yours."""
-    if clear_conflicts:
-        if path is None:
-            raise Failure("--clear-conflicts needs the mount's folder")
+    if clear_conflicts and not paths:
+        raise Failure("--clear-conflicts needs the mount's folder")
+    for path in paths if clear_conflicts else ():
         with connect(path)[0] as daemon:
             daemon.call("clear_conflicts")
+
+    def show(*, redraw: bool) -> bool:
+        if not (files or pending):
+            return _show_mounts(paths, as_json, redraw=redraw)
+        if redraw:
+            click.clear()
+        is_complete = file_states.show(paths or _default_folders(), only_pending=pending, as_json=as_json)
+        if watch and as_json:
+            click.echo()
+        return is_complete
+
     if not watch:
-        sys.exit(0 if _show(path, as_json, redraw=False) else 1)
+        sys.exit(0 if show(redraw=False) else 1)
     with suppress(KeyboardInterrupt):
         while True:
-            _show(path, as_json, redraw=not as_json)
+            show(redraw=not as_json)
             time.sleep(WATCH_SECONDS)
 
 
-def _show(path: str | None, as_json: bool, *, redraw: bool) -> bool:
+def _default_folders() -> list[str]:
+    if folders := ["."] if locate(".")[1] else _own_mountpoints():
+        return folders
+    raise Failure("nothing is mounted; `storjfs status` tells whether earlier mounts left anything")
+
+
+def _show_mounts(paths: Sequence[str], as_json: bool, *, redraw: bool) -> bool:
     """Returns whether every daemon answered."""
     reports, failures = [], []
-    for folder in _own_mountpoints() if path is None else [path]:
+    for folder in paths or _own_mountpoints():
         try:
             with connect(folder, or_draining=True)[0] as daemon:
                 reports.append(daemon.call("status"))
         except Failure as failure:
-            if path is not None:
+            if len(paths) == 1:
                 raise
             failures.append(failure)
     if redraw:

@@ -18,6 +18,7 @@ from storjfs.daemon import logs, mount_table, stopping
 from storjfs.daemon.control import protocol
 from storjfs.daemon.control.server import ControlServer
 from storjfs.daemon.handlers.bucket import BucketRequests
+from storjfs.daemon.handlers.files import FileRequests
 from storjfs.daemon.handlers.volume import VolumeRequests
 from storjfs.daemon.mount_table import check_outside
 from storjfs.daemon.plan import MountPlan
@@ -215,6 +216,7 @@ def _warnings(session: Session, problem: RemoteError | None) -> Iterator[str]:
 async def _serve(session: Session, mounted: Callable[[], None]) -> None:
     plan = session.plan
     handlers = VolumeRequests(session).handlers() | BucketRequests(session).handlers()
+    handlers |= FileRequests(session).handlers()
     server = ControlServer(handlers, lambda: {"mountpoint": plan.mountpoint, "mounted": session.mounted})
     async with trio.open_nursery() as nursery:
         await nursery.start(stopping.obey_signals, session)
