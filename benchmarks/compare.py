@@ -3,10 +3,10 @@
 import argparse
 import contextlib
 import json
+import os
 import secrets
 import shutil
 import signal
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,7 +16,8 @@ from pathlib import Path
 
 from clients import CLIENTS, Rclone
 from link import Link, loopback_totals
-from workloads import WORKLOADS, Inputs, Results, Session
+from report import table
+from workloads import GROUPS, WORKLOADS, Inputs, Results, Session, chosen
 
 SERVE_PORT = 17000
 
@@ -34,12 +35,20 @@ def parse_options() -> argparse.Namespace:
     add("--ports", help="for a delay with --access: SATELLITE,FIRST_NODE:END:STEP, all on 127.0.0.1")
     add("--rtt", type=float, nargs="+", default=[0, 30], help="round trips in ms; 0 is plain loopback")
     add("--faults", action="store_true", help="stall a tenth of the nodes and slow another tenth")
-    add("--work", default="large,scattered,tree", help=f"of {', '.join(WORKLOADS)}; scattered needs large")
+    add("--work", default="large,scattered,tree", help=f"of {', '.join([*WORKLOADS, *GROUPS])}")
     add("--mib", type=int, default=1024, help="the size of the large file")
     add("--files", type=int, default=500)
     add("--runs", type=int, default=3)
     add("--json", type=Path, help="where to save every run")
     options = parser.parse_args()
+    if unknown := set(options.clients.split(",")) - set(CLIENTS):
+        parser.error(f"no such client: {', '.join(unknown)}")
+    if "baseline" in options.clients and "STORJFS_BASELINE" not in os.environ:
+        parser.error("the client baseline needs STORJFS_BASELINE, the folder of another checkout")
+    try:
+        options.work = chosen(options.work.split(","))
+    except KeyError as error:
+        parser.error(f"no such work: {error}")
     if options.embedded:
         options.rtt = [0]
     elif options.access and any(options.rtt) and not options.ports:
@@ -97,9 +106,9 @@ def one_run(
     """The clients take turns at each workload, so that they meet the machine in much the same state."""
     with contextlib.ExitStack() as stack:
         sessions = {name: stack.enter_context(new_session(name, grant, inputs, link)) for name in names}
-        for workload in options.work.split(","):
+        for workload in options.work:
             for session in sessions.values():
-                WORKLOADS[workload](session)
+                workload(session)
                 session.client.unmount()
     return {name: session.results for name, session in sessions.items()}
 
@@ -122,32 +131,6 @@ def measure(
     return runs
 
 
-def medians(runs: list[Results]) -> Results:
-    return {
-        row: {key: statistics.median(r[row][key] for r in runs) for key in cells}
-        for row, cells in runs[0].items()
-    }
-
-
-def report(runs: dict[str, list[Results]]) -> None:
-    """A ratio is the rival's figure over the first client's, so more is better."""
-    tables = {name: medians(results) for name, results in runs.items()}
-    ours = next(iter(tables.values()))
-    figures = "Seconds | CPU s | Stolen s | Peak MB | Requests | Sent MB | Fetched MB"
-    print(f"| Work | Client | {figures} | Time | CPU | Bytes |")
-    print("|---" * 12 + "|")
-    for row, own in ours.items():
-        for name, table in tables.items():
-            c = table[row]
-            pairs = [(c[key], own[key]) for key in ("seconds", "cpu")]
-            pairs.append((c["sent"] + c["fetched"], own["sent"] + own["fetched"]))
-            ratios = [f"{a / b:.2f}" if b and c is not own and not c["failed"] else "" for a, b in pairs]
-            seconds = f"{c['seconds']:.2f}" + " (failed)" * bool(c["failed"])
-            used = [f"{c['cpu']:.1f}", f"{c['stolen']:.1f}", f"{c['peak'] / 1e6:.0f}"]
-            traffic = [f"{c['requests']:.0f}", f"{c['sent'] / 1e6:.1f}", f"{c['fetched'] / 1e6:.1f}"]
-            print("|", " | ".join([row, name, seconds, *used, *traffic, *ratios]), "|")
-
-
 def main() -> None:
     options, everything = parse_options(), {}
     signal.signal(
@@ -159,8 +142,9 @@ def main() -> None:
     ):
         inputs = Inputs(Path(folder), options.mib << 20, options.files)
         for rtt in options.rtt:
-            print(f"Round trip {rtt:g} ms", flush=True)
-            report(everything.setdefault(f"{rtt:g}", measure(options, grant, inputs, rtt)))
+            runs = everything[f"{rtt:g}"] = measure(options, grant, inputs, rtt)
+            print(f"Round trip {rtt:g} ms, {options.runs} runs of {', '.join(runs)}\n")
+            print(table(runs, with_traffic=bool(rtt)), flush=True)
             if options.json:
                 options.json.write_text(json.dumps(everything))
 

@@ -1,18 +1,33 @@
 """The work that is timed. Every byte that is read back is checked."""
 
-import hashlib
 import os
 import random
+import shutil
+import sqlite3
 import subprocess
+import sys
+import sysconfig
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from clients import Client, Rclone, run
 from link import Totals
 
 Results = dict[str, dict[str, float]]
+
+APPENDS, LINE = 50_000, b"x" * 99 + b"\n"
+COMMITS = 300
+
+
+def standard_library(count: int) -> dict[str, bytes]:
+    """A real source tree: the first source files of this Python, by name."""
+    root = Path(sysconfig.get_path("stdlib"))
+    paths = sorted(path for path in root.rglob("*.py") if "site-packages" not in path.parts)
+    if len(paths) < count:
+        raise SystemExit(f"{root} has only {len(paths)} source files; give a lower --files")
+    return {str(path.relative_to(root)): path.read_bytes() for path in paths[:count]}
 
 
 class Inputs:
@@ -22,13 +37,7 @@ class Inputs:
         with self.big.open("wb") as big:
             for _ in range(size >> 20):
                 big.write(rng.randbytes(1 << 20))
-        # Like a source tree: ten files to a folder, half of them under 6 kB, 12.8 kB on average.
-        weights = [rng.lognormvariate(0, 1.25) for _ in range(count)]
-        scale = 12_800 * count / sum(weights)
-        self.files = {
-            f"part{n // 10 % 7}/module{n // 10}/file{n}.c": rng.randbytes(int(weight * scale) + 1)
-            for n, weight in enumerate(weights)
-        }
+        self.files = standard_library(count)
         for name, data in self.files.items():
             (folder / "tree" / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / "tree" / name).write_bytes(data)
@@ -68,9 +77,8 @@ class Session:
             "stolen": stolen_seconds() - stolen,
         }
         self.results[row] = {"seconds": seconds, "failed": failed, **used, **spent}
-        print(
-            f"  {client.name:8} {row:28}", {k: round(v, 2) for k, v in self.results[row].items()}, flush=True
-        )
+        figures = {name: round(figure, 2) for name, figure in self.results[row].items()}
+        print(f"{client.name:8} {row:32}", figures, file=sys.stderr)
 
     def remount(self) -> None:
         self.client.unmount()
@@ -118,25 +126,74 @@ class Session:
         self.remount()
         run("cmp", "-n", size, self.client.path / "small", self.inputs.big)
 
-    def tree(self) -> None:
-        root, files = self.client.path, self.inputs.files
+    def appends(self) -> None:
+        path = self.client.path / "log"
+        self.remount()
+        with self.timed(f"{APPENDS:,} appends"), path.open("ab", buffering=0) as log:
+            for _ in range(APPENDS):
+                log.write(LINE)
+        self._remount_once_stored()
+        assert path.read_bytes() == LINE * APPENDS
+
+    def commits(self) -> None:
+        path = self.client.path / "database"
+        self.remount()
+        with self.timed(f"{COMMITS} SQLite commits"), closing(sqlite3.connect(path)) as database:
+            database.execute("CREATE TABLE lines (line BLOB)")
+            for _ in range(COMMITS):
+                with database:
+                    database.execute("INSERT INTO lines VALUES (?)", [LINE])
+        self._remount_once_stored()
+        with closing(sqlite3.connect(path)) as database:
+            assert database.execute("SELECT line FROM lines").fetchall() == [(LINE,)] * COMMITS
+
+    def _remount_once_stored(self) -> None:
+        self.client.await_upload()
+        self.client.drain()
+        self.remount()
+
+    def untar(self) -> None:
         self.client.many_files = True
         self.remount()
         with self.timed("untar, until stored"):
             with self.timed("untar, until tar returns"):
-                run("tar", "-xf", self.inputs.tar, "-C", root)
+                run("tar", "-xf", self.inputs.tar, "-C", self.client.path)
             self.client.drain()
-        self._check_stored("tree", sum(map(len, files.values())))
+        self._check_stored("tree", sum(map(len, self.inputs.files.values())))
+
+    def browse(self) -> None:
+        tree, files = self.client.path / "tree", self.inputs.files
         self.remount()
         with self.timed("ls -lR cold"):
-            listed = run("ls", "-lR", root / "tree")
-        assert listed.count(b".c\n") == len(files)
+            listed = run("ls", "-lR", tree)
+        assert listed.count(b".py\n") == len(files)
         self.remount()
         with self.timed("cat cold"):
-            read = run("cat", *sorted(files), cwd=root / "tree")
-        assert (
-            hashlib.sha256(read).digest() == hashlib.sha256(b"".join(map(files.get, sorted(files)))).digest()
-        )
+            read = run("cat", *files, cwd=tree)
+        assert read == b"".join(files.values())
+
+    def git(self) -> None:
+        def git(*args: str) -> bytes:
+            author = ["-c", "user.name=benchmark", "-c", "user.email=benchmark@example.invalid"]
+            return run("git", *author, "-C", self.client.path / "tree", *args, env=self.client.env)
+
+        self.remount()
+        git("init", "-q", "-b", "main")
+        run("ls", "-lR", self.client.path / "tree")
+        run("cat", *self.inputs.files, cwd=self.client.path / "tree")  # as if it had just been unpacked
+        with self.timed("git add and commit"):
+            git("add", ".")
+            git("commit", "-qm", "Add the tree")
+        self._remount_once_stored()
+        with self.timed("git status cold"):
+            changes = git("status", "--porcelain")
+        assert not changes
+        shutil.rmtree(self.client.path / "tree/.git")
+        self.client.drain()
+
+    def rename(self) -> None:
+        root = self.client.path
+        self.remount()
         with self.timed("rename, until stored"):
             with self.timed("rename, until mv returns"):
                 subprocess.run(["mv", root / "tree", root / "moved"], capture_output=True, check=True)
@@ -144,8 +201,11 @@ class Session:
         self.results["rename, until stored"]["failed"] = self.results["rename, until mv returns"]["failed"]
         self.remount()
         self.results["rename, until stored"]["moved"] = sum(
-            name.endswith(".c") for _, _, names in os.walk(root / "moved") for name in names
+            name.endswith(".py") for _, _, names in os.walk(root / "moved") for name in names
         )
+
+    def remove(self) -> None:
+        root = self.client.path
         time.sleep(1)  # a full rate allowance for each
         self.remount()
         with self.timed("rm -rf, until stored"):
@@ -158,9 +218,24 @@ class Session:
         assert not {"tree", "moved"} & set(os.listdir(root))
 
 
+# In the order in which they run, each with the one whose files it needs.
 WORKLOADS = {
-    "large": Session.large,
-    "scattered": Session.scattered,
-    "tree": Session.tree,
-    "small-writes": Session.small_writes,
+    "large": (Session.large, None),
+    "scattered": (Session.scattered, "large"),
+    "small-writes": (Session.small_writes, None),
+    "appends": (Session.appends, None),
+    "sqlite": (Session.commits, None),
+    "untar": (Session.untar, None),
+    "browse": (Session.browse, "untar"),
+    "git": (Session.git, "untar"),
+    "rename": (Session.rename, "untar"),
+    "remove": (Session.remove, "untar"),
 }
+GROUPS = {"tree": ["untar", "browse", "rename", "remove"], "all": list(WORKLOADS)}
+
+
+def chosen(names: list[str]) -> list[Callable[[Session], None]]:
+    """These workloads, and those that they need. KeyError for an unknown name."""
+    wanted = {each for name in names for each in GROUPS.get(name, [name])}
+    wanted |= {WORKLOADS[name][1] for name in wanted}
+    return [work for name, (work, _) in WORKLOADS.items() if name in wanted]
