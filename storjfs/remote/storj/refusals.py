@@ -13,7 +13,8 @@ _QUOTAS = {
     "Exceeded Usage Limit": "download",
     "allocated buckets": "bucket",
 }
-_MAX_QUOTED_TEXT = 200
+_OWN_SERVERS_DISK = ": the server's disk"  # `storjfs serve` names it, after Storj's own phrase
+_MAX_QUOTED_TEXT, _MAX_DISK_TEXT = 200, 600
 
 
 class Stalled(errors.Unavailable):
@@ -66,9 +67,13 @@ def after_possible_effect() -> Iterator[None]:
         raise errors.Unavailable(str(error)) from error
 
 
-def quoted(words: object) -> str:
+def quoted(words: object, limit: int = _MAX_QUOTED_TEXT) -> str:
     """A peer's words, made safe for a terminal or a log."""
-    return "".join(filter(str.isprintable, str(words)[:_MAX_QUOTED_TEXT]))
+    return "".join(filter(str.isprintable, str(words)[:limit]))
+
+
+def _about_disks(error: RpcError) -> str:
+    return quoted(error.text.partition(": ")[2], _MAX_DISK_TEXT)
 
 
 def translate(error: RpcError) -> errors.RemoteError:
@@ -81,6 +86,10 @@ def translate(error: RpcError) -> errors.RemoteError:
     if is_throttled(error):
         return errors.Throttled("the satellite's rate limit is used up, perhaps by another client")
     match error.code:
+        case Code.RESOURCE_EXHAUSTED if _OWN_SERVERS_DISK in text:
+            return errors.QuotaExceeded(_about_disks(error))
+        case Code.FAILED_PRECONDITION if _OWN_SERVERS_DISK in text:
+            return errors.Unavailable(_about_disks(error))
         case Code.RESOURCE_EXHAUSTED:
             for phrase, quota in _QUOTAS.items():
                 if phrase in error.text:
