@@ -1,6 +1,7 @@
 """Encrypts a segment, codes it into pieces and sends them to nodes."""
 
 import contextlib
+import heapq
 import operator
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
@@ -17,6 +18,7 @@ from storjfs.crypto.identity import PeerIdentity
 from storjfs.crypto.signing import PieceKey
 from storjfs.remote.base import Source
 from storjfs.remote.errors import Unavailable
+from storjfs.remote.progress import offer_progress
 from storjfs.remote.storj.attempt import LARGE_PIECE, Attempt, Offer
 from storjfs.remote.storj.budget import Rows
 from storjfs.remote.storj.nodes import Nodes
@@ -69,6 +71,7 @@ class SegmentUpload:
             "literal",
         )
         self.piece_size = 0
+        self._acknowledged: Counter[int] = Counter()  # bytes, by piece number
 
     async def send(self, cipher: SegmentCipher, source: Source, buffer: Bytes) -> pb.CommitSegmentRequest:
         """Store the pieces. The result lacks only the segment's wrapped key."""
@@ -83,6 +86,7 @@ class SegmentUpload:
             buffer[data_size:][: self._scheme.total * self._chunk_size], self._chunk_size
         )
         await self._nodes.run_in_steps(self._encrypting(cipher, source))
+        offer_progress(source, self._share_sent)
 
         limits = dict(enumerate(self._begun.addressed_limits[: self._scheme.total]))
         race = Race(
@@ -162,7 +166,16 @@ class SegmentUpload:
         return Offer(limits, offer.key, retried.segment_id)
 
     def count_progress(self, attempt: Attempt, flow: Flow) -> None:
-        self._satellite.traffic.bytes_sent += attempt.count_up_to(min(flow.acknowledged, self.piece_size))
+        self._count(attempt, min(flow.acknowledged, self.piece_size))
+
+    def _count(self, attempt: Attempt, size: int) -> None:
+        self._satellite.traffic.bytes_sent += attempt.count_up_to(size)
+        self._acknowledged[attempt.number] = max(self._acknowledged[attempt.number], size)
+
+    def _share_sent(self) -> float:
+        """Of the pieces that are furthest along, since the rest will be cancelled."""
+        needed = self._missing([])
+        return sum(heapq.nlargest(needed, list(self._acknowledged.values()))) / (needed * self.piece_size)
 
     async def transfer(self, attempt: Attempt) -> PieceHash:
         row = self._parity_rows.take() if attempt.number >= self._scheme.required else None
@@ -201,7 +214,7 @@ class SegmentUpload:
                 chunk = chunk or await self._chunk(attempt.number, offset, row)
                 size = await self._await_turn(attempt, lane, len(chunk))
             answer = await stream.receive()
-            self._satellite.traffic.bytes_sent += attempt.count_up_to(self.piece_size)
+            self._count(attempt, self.piece_size)
             return _checked_receipt(answer, fields.done, stream.peer if self._wary() else None)
 
     async def _await_turn(self, attempt: Attempt, lane: Lane, most: int) -> int:
