@@ -1,5 +1,6 @@
 """What the bucket holds: single objects, listings and history."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -140,7 +141,7 @@ class Catalog:
         emptied = await self._emptied_folders(request, page)
         items = [item for item in page.items if item.encrypted_object_key not in emptied]
         objects, prefixes = [], []
-        for item, place in await self._decrypt_names(folder, items):
+        for item, place in await self.decrypt_names(folder, items):
             key = self.names.key_of(place)
             if item.status == pb.Object.PREFIX:
                 prefixes.append(key + b"/")
@@ -180,30 +181,46 @@ class Catalog:
         )
         return emptied
 
-    async def versions(self, prefix: bytes, cursor: bytes | None) -> VersionPage:
+    async def versions(self, prefix: bytes, cursor: bytes | None, *, recursive: bool = True) -> VersionPage:
         folder = self.names.folder(prefix)
         request = pb.ListObjectsRequest(
-            encrypted_prefix=listing_prefix(folder), recursive=True, include_all_versions=True
+            encrypted_prefix=listing_prefix(folder), recursive=recursive, include_all_versions=True
         )
         if cursor:
-            request.version_cursor, request.encrypted_cursor = cursor[:_VERSION_SIZE], cursor[_VERSION_SIZE:]
+            request.version_cursor, request.encrypted_cursor = (
+                cursor[1 : 1 + cursor[0]],
+                cursor[1 + cursor[0] :],
+            )
         page = await self.list_items(request)
-        versions = []
+        versions, prefixes, damaged = [], [], []
         previous = request.encrypted_cursor or None
-        for item, place in await self._decrypt_names(folder, page.items):
+        for item, place in await self.decrypt_names(folder, page.items):
+            key = self.names.key_of(place)
+            if item.status == pb.Object.PREFIX:
+                prefixes.append(key + b"/")
+                continue
             # A release satellite never sets `is_latest`, but lists the newest version of a key first.
             is_latest, previous = item.encrypted_object_key != previous, item.encrypted_object_key
             try:
-                info = records.describe(self.names.key_of(place), place, item, self.names.max_object_ttl_ns)
+                info = records.describe(key, place, item, self.names.max_object_ttl_ns)
             except Unreadable:
+                damaged.append(key)
                 continue
             if not is_latest:
                 self._past_versions[info.key, info.version] = item.object_version
-            versions.append(Version(info, records.is_delete_marker(item), is_latest))
-        if not page.more:
-            return VersionPage(versions, None)
-        last = page.items[-1]
-        return VersionPage(versions, last.object_version + (last.encrypted_object_key or b"\0"))
+            # Each write seals its metadata under a new key, so only a copy has the same ciphertext.
+            sealed = item.encrypted_metadata_encrypted_key and item.encrypted_metadata
+            fingerprint = hashlib.sha256(sealed).digest() if sealed else None
+            is_marker = records.is_delete_marker(item)
+            versions.append(Version(info, is_marker, is_latest, item.object_version, fingerprint))
+        after = None
+        if page.more:
+            last = page.items[-1]
+            version = b"" if last.status == pb.Object.PREFIX else last.object_version[:_VERSION_SIZE]
+            after = bytes([len(version)]) + version + (last.encrypted_object_key or b"\0")
+        return VersionPage(
+            versions, after, prefixes, damaged, len(page.items) - len(versions) - len(prefixes)
+        )
 
     async def list_items(
         self, request: pb.ListObjectsRequest, with_metadata: bool = True
@@ -221,7 +238,7 @@ class Catalog:
             raise Unavailable("the satellite's listing does not advance")
         return page
 
-    async def _decrypt_names(
+    async def decrypt_names(
         self, folder: PathKey, items: Sequence[pb.ObjectListItem]
     ) -> list[tuple[pb.ObjectListItem, PathKey]]:
         """The items whose names decrypt."""

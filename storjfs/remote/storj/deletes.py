@@ -55,6 +55,13 @@ class Deleter:
             failure = error
         return [results.get(each, failure) for each in doomed]
 
+    async def erase(self, targets: Sequence[_Target]) -> list[RemoteError | None]:
+        """Take these versions out of their keys' history."""
+        statuses: dict[_Target, int] = {}
+        for chunk in _chunks(list(targets)):
+            statuses |= await self._send(chunk)
+        return [_outcome(statuses[target]) for target in targets]
+
     async def _try_deleting(
         self, named: Mapping[_Doomed, bytes], results: dict[_Doomed, RemoteError | None]
     ) -> None:

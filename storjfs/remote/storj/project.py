@@ -9,8 +9,9 @@ import trio
 from storjfs.crypto.errors import FormatError
 from storjfs.crypto.grant import Grant
 from storjfs.crypto.macaroon import Macaroon
-from storjfs.remote.base import Remote
+from storjfs.remote.base import Archive, Remote
 from storjfs.remote.errors import Rejected
+from storjfs.remote.storj.archive import StorjArchive
 from storjfs.remote.storj.buckets import Buckets
 from storjfs.remote.storj.links import Links, open_links
 from storjfs.remote.storj.names import Names
@@ -32,6 +33,10 @@ class Project(Buckets):
     def remote(self, bucket: str, prefix: bytes = b"") -> Remote:
         """Does no I/O. A slash is added to a prefix that lacks one."""
         return StorjRemote(self._links, self, Names(self.grant, bucket, prefix), self._options.segment_size)
+
+    def archive(self, bucket: str, prefix: bytes = b"") -> Archive:
+        """Like `remote`, but it also records its moves where the bucket keeps versions."""
+        return StorjArchive(self._links, self, Names(self.grant, bucket, prefix), self._options.segment_size)
 
     async def project_id(self) -> str:
         """As the satellite's web console shows it."""
