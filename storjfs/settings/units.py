@@ -85,7 +85,9 @@ def parse_past_time(text: str) -> int:
         return now - _span_ns(tidy[:-4])
     if _DURATION_PART.fullmatch(tidy):
         raise ValueError(f"{text!r} is not a time; did you mean '{tidy} ago'?")
-    moment = _calendar_ns(tidy, "'2h ago'")
+    if tidy.lower() == "yesterday":  # as GNU date reads it
+        return now - _span_ns("1d")
+    moment = _calendar_ns(_with_date(tidy), "'2h ago'")
     if moment > now:
         raise ValueError(f"{text!r} is in the future; here it is now {format_time(now)}")
     return moment
@@ -137,6 +139,14 @@ def _calendar_ns(text: str, other_form: str) -> int:
         choices = " or ".join(repr(reading.isoformat(" ")) for reading in readings)
         raise ValueError(f"the clocks changed around {text!r}, so it is ambiguous; write {choices}")
     return (readings[0] - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def _with_date(text: str) -> str:
+    """Give "14:00", "today 14:00" and "yesterday at 14:00" their date."""
+    if not (match := re.fullmatch(r"(?:(today|yesterday) (?:at )?)?([0-9]{1,2}:.*)", text, re.IGNORECASE)):
+        return text
+    days_back = int((match[1] or "").lower() == "yesterday")
+    return f"{datetime.now().date() - timedelta(days=days_back)} {match[2]}"
 
 
 def _padded_date(match: re.Match[str]) -> str:
