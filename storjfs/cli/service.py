@@ -54,7 +54,9 @@ def install(arguments: tuple[str, ...]) -> None:
             raise Failure(f"the mountpoint {mountpoint} is not a folder; create it with mkdir")
         location = Location.parse(context.params["location"])
         access, local = context.params["access"], context.params["local"]
-        gcs.check_options(location, access, local, context.params["gcs_parts_bucket"])
+        gcs.check_options(
+            location, access, local, context.params["gcs_parts_bucket"], context.params["gcs_billing_project"]
+        )
         place = _place_options(location, access, local)
         options = [*place, *_other_options(context, arguments)]
     command = [

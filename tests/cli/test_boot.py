@@ -9,14 +9,15 @@ import signal
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
-from storjfs.cli import fstab
+from storjfs.cli import fstab_options
 from storjfs.messages.failure import Failure
 from tests.cli import second_account
 from tests.cli.second_account import NAME, UID
-from tests.cli.user import SECONDS, STORJFS, needs_root, sole_error
+from tests.cli.user import SECONDS, STORJFS, is_running, needs_root, sole_error
 
 HELPER = [sys.executable, "-c", "from storjfs.cli.fstab import main; main()"]
 
@@ -27,14 +28,26 @@ class Machine:
     def __init__(self, user, pid: int) -> None:
         self._user = user
         self._enter = ["nsenter", f"--target={pid}", "--mount"]
+        self._root = Path(f"/proc/{pid}/root")
+
+    def install(self, name: str, module: str) -> None:
+        program = self._root / "sbin" / name
+        program.write_text(f"#!{sys.executable}\nfrom storjfs.cli.{module} import main\nmain()\n")
+        program.chmod(0o755)
+
+    def succeed(self, *command) -> str:
+        result = self.as_root(*command)
+        assert result.returncode == 0, result.stderr
+        return result.stdout
+
+    def flags_of(self, folder) -> set[str]:
+        return set(self.as_root("findmnt", "-n", "--output=OPTIONS", folder).stdout.strip().split(",")) - {""}
 
     def as_root(self, *command) -> subprocess.CompletedProcess:
         return self._user.call([*self._enter, *command])
 
     def as_account(self, *command) -> str:
-        result = self.as_root("setpriv", f"--reuid={UID}", f"--regid={UID}", "--clear-groups", *command)
-        assert result.returncode == 0, result.stderr
-        return result.stdout
+        return self.succeed("setpriv", f"--reuid={UID}", f"--regid={UID}", "--clear-groups", *command)
 
 
 @pytest.fixture
@@ -78,13 +91,77 @@ def test_an_fstab_line_mounts_as_the_named_user(user, machine, satellite, bucket
     assert user.rclone(satellite.grant, "lsf", f"sj:{bucket}").stdout == "note\n"
 
 
+@needs_root
+def test_the_kernels_flags_hold_and_a_remount_changes_them(user, machine):
+    machine.install("mount.fuse.storjfs", "fstab")
+    machine.install("umount.fuse.storjfs", "umount_helper")
+    machine.as_account("mkdir", folder := user.home / "mnt")
+    options = f"setuid={NAME},lazytime,nosymfollow,sync,context=system_u:object_r:fusefs_t:s0"
+    machine.succeed("mount", "-t", "fuse.storjfs", "-o", options, "demo", folder)
+    assert machine.flags_of(folder) >= {"rw", "nosymfollow", "sync", "nosuid", "nodev"}
+    machine.as_account("sh", "-c", 'cd "$0" && echo hi > note && ln -s note link && ! cat link', folder)
+
+    machine.succeed("mount", "-o", "remount,ro,noexec", folder)
+    assert machine.flags_of(folder) >= {"ro", "noexec", "nosymfollow", "sync", "nosuid", "nodev"}
+    machine.as_account("sh", "-c", '! touch "$0"/other', folder)
+    changed = machine.as_root("mount", "-o", "remount,rw,cache_size=1G", folder)
+    assert changed.returncode == 0 and "does not change cache_size" in changed.stderr
+    machine.as_account("touch", folder / "other")
+    machine.as_account("umount", folder)
+    assert not machine.flags_of(folder)
+
+    machine.succeed("mount", "-t", "storjfs", "-o", f"setuid={NAME},ro", "demo", folder)
+    assert "was mounted read-only" in machine.as_root("mount", "-o", "remount,rw", folder).stderr
+    assert "ro" in machine.flags_of(folder)
+
+
+@needs_root
+def test_umount_waits_for_the_drain_and_spares_other_copies(user, machine, satellite, bucket):
+    machine.install("umount.fuse.storjfs", "umount_helper")
+    folder, bound = user.home / "mnt", user.folder("bound")
+    machine.as_account("mkdir", folder)
+    options = f"setuid={NAME},access={user.file('grant', satellite.grant)},write_delay=1h"
+    machine.succeed("mount", "-t", "storjfs", "-o", options, bucket, folder)
+    pid = json.loads(machine.succeed(*STORJFS, "status", folder, "--json"))["pid"]
+    machine.succeed("mount", "--bind", folder, bound)
+    machine.succeed("umount", "--no-canonicalize", bound)  # as systemd does
+    machine.succeed("unshare", "--mount", "umount", "--no-mtab", "--no-canonicalize", folder)
+    assert "in use by sh" in machine.as_account("sh", "-c", 'cd "$0" && ! umount "$0" 2>&1', folder)
+
+    machine.as_account("touch", folder / "first")
+    machine.succeed("umount", folder)
+    assert not is_running(pid)
+    assert user.rclone(satellite.grant, "lsf", f"sj:{bucket}").stdout == "first\n"
+
+    machine.succeed("mount", "-t", "storjfs", "-o", f"{options},timeout=2s", bucket, folder)
+    machine.as_account("touch", folder / "second")
+    satellite.stop()
+    left = machine.as_root("umount", folder)
+    assert left.returncode == 32 and "1 change pending" in left.stderr and not machine.flags_of(folder)
+
+
 def test_the_helper_takes_the_usual_options():
-    options = 'rw,ro,nosuid,user=someone,allow_other,dir-cache-time=5m,state_dir="/a,b",noauto,comment=x'
+    text = 'rw,ro,noexec,exec,user=someone,allow_other,dir-cache-time=5m,state_dir="/a,b",noauto,comment=x'
     expected = ["--read-only", "--allow-other", "--dir-cache-time=5m", "--state-dir=/a,b"]
-    assert fstab.translate(options, sloppy=False) == (expected, None)
-    assert fstab.translate("wobble", sloppy=True) == ([], None)
-    with pytest.raises(Failure, match="unknown option 'wobble'"):
-        fstab.translate("wobble", sloppy=False)
+    assert fstab_options.parse(text, sloppy=False).mount_arguments() == expected
+    assert fstab_options.parse("wobble", sloppy=True).mount_arguments() == []
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("wobble", "unknown option 'wobble'.* cache_size="),
+        ("foreground", "unknown option"),
+        ("strictatime", "never moves atime"),
+        ("uid=1000", "setuid=USER"),
+        ("suid", "could then become root"),
+        ("cache_size", "needs a value"),
+        ("allow_other=1", "takes no value"),
+    ],
+)
+def test_an_option_that_cannot_work_says_why(text, cause):
+    with pytest.raises(Failure, match=cause):
+        fstab_options.parse(text, sloppy=False)
 
 
 def test_no_grant_goes_where_others_can_read_it(user, some_grant):
