@@ -1,0 +1,4 @@
+"""The Nautilus extension. It runs on the system's Python, and imports nothing else of storjfs.
+
+Nothing here may wait for a mount, or the window would freeze: child processes do that.
+"""
