@@ -12,7 +12,7 @@ from storjfs.cache.catalog import Catalog
 from storjfs.cache.listing import NEVER, Listing, Request, Scan, folders_above, split, split_folder
 from storjfs.cache.listing_store import ListingStore
 from storjfs.remote.base import ObjectInfo, Page, Remote
-from storjfs.remote.errors import ObjectNotFound, RemoteError
+from storjfs.remote.errors import BucketNotFound, ObjectNotFound, PermissionDenied, RemoteError
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +37,7 @@ class Listings:
     ) -> None:
         self.catalog = Catalog(store)
         self.cache_time = cache_time
+        self.refusal: str | None = None  # of the latest answered listing, which an old one may hide
         self._remote = remote
         self._nursery = nursery
         self._patience = min(PATIENCE, timeout / 2)
@@ -164,8 +165,11 @@ class Listings:
         async def run() -> None:
             try:
                 await call(*args)
+                self.refusal = None
             except RemoteError as error:
                 request.error = error
+                if isinstance(error, PermissionDenied | BucketNotFound):
+                    self.refusal = str(error)
             finally:
                 self._outstanding -= 1
                 self._silent_since = trio.current_time() if self._outstanding else None

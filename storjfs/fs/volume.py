@@ -79,6 +79,11 @@ class Volume:
     def check(self) -> None:
         invariants.check(self._engine.tree)
 
+    @property
+    def refusal(self) -> str | None:
+        """Why the store would not list, the last time that it answered."""
+        return self._listings.refusal
+
     async def probe(self) -> RemoteError | None:
         """List the root. A first mount raises what goes wrong; a later one returns it and works offline."""
         problem = await self._listings.probe()
