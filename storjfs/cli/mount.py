@@ -12,7 +12,7 @@ from storjfs.daemon.mount_table import locate
 from storjfs.daemon.plan import MountPlan
 from storjfs.daemon.remotes import gcs
 from storjfs.messages.failure import Failure
-from storjfs.settings import config, grants, units
+from storjfs.settings import config, grants, ownership, units
 from storjfs.settings.location import Location
 
 
@@ -33,6 +33,12 @@ class _WithConfig(click.Command):
 @click.option("--read-only", is_flag=True, help="Refuse every change.")
 @click.option("--at", type=units.PAST_TIME, help="Show a versioned bucket as it was then, read-only.")
 @click.option("--allow-other/--no-allow-other", help="Let other users in, as the files' modes allow.")
+@click.option("--uid", type=ownership.USER, help="The owner of files that store none.  [default: you]")
+@click.option("--gid", type=ownership.GROUP, help="The group of files that store none.  [default: yours]")
+@click.option("--file-perms", type=ownership.MODE, help="The mode of files that store none.  [default: 644]")
+@click.option("--dir-perms", type=ownership.MODE, help="The mode of folders that store none.  [default: 755]")
+@click.option("--umask", type=ownership.MODE, help="Bits to clear in those modes, or else in 666 and 777.")
+@click.option("--shared-locks/--no-shared-locks", help="Make file locks hold between mounts. Slower.")
 @click.option("--write-through/--no-write-through", help="Make close and fsync wait for the bucket.")
 @click.option(
     "--write-delay",
@@ -73,6 +79,8 @@ def _plan(
 ) -> MountPlan:
     if as_given["timeout"] <= 0:
         raise Failure("--timeout must be more than zero")
+    if as_given["shared_locks"] and (read_only or as_given["at"] is not None):
+        raise Failure("shared locks are kept in the bucket, so a read-only mount needs --no-shared-locks")
     place = Location.parse(location)
     gcs.check_options(place, access, local, as_given["gcs_parts_bucket"], as_given["gcs_billing_project"])
     grant = grants.choose(access, local) if place.scheme == "sj" else None

@@ -32,6 +32,7 @@ from storjfs.remote.errors import BucketNotFound, RemoteError
 from storjfs.settings import mount_notes
 from storjfs.settings.folders import embedded_store_folder, log_file, mount_name, states_folder
 from storjfs.settings.location import Location
+from storjfs.settings.ownership import default_mode
 from storjfs.writeback.state.folder import StateError, default_name
 
 log = logging.getLogger(__name__)
@@ -144,6 +145,11 @@ async def _open_volume(stack: AsyncExitStack, plan: MountPlan, place: Place, not
         back_off=plan.write_delay is None,
         read_only=plan.read_only,
         write_through=plan.write_through,
+        shared_locks=plan.shared_locks,
+        uid=plan.uid,
+        gid=plan.gid,
+        file_mode=default_mode(plan.file_perms, plan.umask, folder=False),
+        folder_mode=default_mode(plan.dir_perms, plan.umask, folder=True),
     )
     with trio.move_on_after(PREDECESSOR_SECONDS):
         if _is_draining(state_dir):

@@ -33,3 +33,9 @@ class MountPlan(RemotePlan):
     kernel_options: list[str]
     grant_name: str | None = None  # how the grant can be found again
     write_delay: float | None = None  # the user's, in place of `quiet_time`
+    shared_locks: bool = False
+    uid: int | None = None
+    gid: int | None = None
+    umask: int | None = None
+    file_perms: int | None = None
+    dir_perms: int | None = None
