@@ -13,6 +13,7 @@ COMMANDS = (  # each in the module of its name
     "access",
     "bucket",
     "cp",
+    "desktop",
     "doctor",
     "mount",
     "pin",
@@ -60,4 +61,6 @@ def main() -> None:
     )  # numpy would start a thread for each core, for nothing
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale's encoding
+    if len(sys.argv) == 5 and sys.argv[3] == "-o":  # from mount.fuse; no command has that option
+        importlib.import_module("storjfs.cli.fstab").main_for_mount_fuse()
     storjfs(prog_name="storjfs")

@@ -51,6 +51,7 @@ class _WithConfig(click.Command):
 @click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics there.")
 @click.option("--gcs-parts-bucket", metavar="BUCKET", help="For gs://: where the parts of uploads are kept.")
 @click.option("--gcs-billing-project", metavar="PROJECT", help="For gs://: who pays, if the requester does.")
+@click.option("--notify/--no-notify", default=True, help="Tell the desktop of conflicts and failures.")
 @click.option("--foreground", is_flag=True, help="Stay in this process until unmounted.")
 @click.option("--segment-size", type=units.SIZE, hidden=True)
 @click.option("--quiet-time", type=units.DURATION, default="1s", hidden=True)

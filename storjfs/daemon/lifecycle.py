@@ -24,6 +24,7 @@ from storjfs.daemon.mount_table import check_outside
 from storjfs.daemon.plan import MountPlan
 from storjfs.daemon.remotes.opening import Place, open_place
 from storjfs.daemon.session import Session
+from storjfs.desktop import notifications
 from storjfs.fs import kernel
 from storjfs.fs.volume import MIN_CACHE_SIZE, Settings, Volume, open_volume
 from storjfs.messages.failure import Failure, as_failure
@@ -228,6 +229,8 @@ async def _serve(session: Session, mounted: Callable[[], None]) -> None:
         await nursery.start(stopping.obey_signals, session)
         nursery.start_soon(stopping.detach_when_asked, session)
         nursery.start_soon(session.meter.run)
+        if plan.notify:
+            nursery.start_soon(notifications.watch, session.volume.status, plan.mountpoint)
         with _refusal_explained(plan.mountpoint):
             await nursery.start(_hold_mount, session)
         session.device = mount_table.read_mounts()[plan.mountpoint].device

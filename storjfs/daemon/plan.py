@@ -31,6 +31,7 @@ class MountPlan(RemotePlan):
     allow_other: bool
     metrics: str | None
     kernel_options: list[str]
+    notify: bool = False
     grant_name: str | None = None  # how the grant can be found again
     write_delay: float | None = None  # the user's, in place of `quiet_time`
     shared_locks: bool = False

@@ -18,7 +18,7 @@ _QUANTITIES: dict[str, Callable[[str], float]] = {
     "timeout": units.parse_duration,
     "bwlimit": units.parse_rate,
 }
-_SWITCHES = ("write-through", "allow-other")
+_SWITCHES = ("write-through", "allow-other", "notify")
 
 
 def config_file() -> Path:

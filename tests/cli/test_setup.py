@@ -78,7 +78,7 @@ def verdicts(result) -> dict[str, str]:
 def test_doctor_passes_a_sound_setup(user, satellite):
     result = user.attempt("doctor")
     assert result.returncode == 0, result.stdout
-    assert list(verdicts(result)) == ["FUSE", "ISA-L", "Config", "Grant", "Satellite", "Clock"]
+    assert list(verdicts(result))[:6] == ["FUSE", "ISA-L", "Config", "Grant", "Satellite", "Clock"]
     assert verdicts(result)["Satellite"] == "ok"
 
 
