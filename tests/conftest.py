@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+os.environ["DBUS_SESSION_BUS_ADDRESS"] = "disabled:"  # no mount may notify the real desktop
 pytest.register_assert_rewrite("tests.support")
 
 from tests.support.mounts import Mount  # noqa: E402
