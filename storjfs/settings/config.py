@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from storjfs.messages.failure import Failure
-from storjfs.settings import units
+from storjfs.settings import ownership, units
 from storjfs.settings.folders import config_folder
 from storjfs.settings.textfile import read_text
 
@@ -17,8 +17,11 @@ _QUANTITIES: dict[str, Callable[[str], float]] = {
     "write-delay": units.parse_duration,
     "timeout": units.parse_duration,
     "bwlimit": units.parse_rate,
+    "uid": ownership.user,
+    "gid": ownership.group,
+    **dict.fromkeys(("umask", "file-perms", "dir-perms"), ownership.octal),
 }
-_SWITCHES = ("write-through", "allow-other", "notify")
+_SWITCHES = ("write-through", "allow-other", "shared-locks", "notify")
 
 
 def config_file() -> Path:
@@ -59,6 +62,8 @@ def _problem(name: str, value: object) -> str | None:
         return None if isinstance(value, bool) else "write true or false, without quotes"
     if name not in _QUANTITIES:
         return f"unknown setting; [mount] takes {', '.join([*_QUANTITIES, *_SWITCHES])}"
+    if _QUANTITIES[name] is ownership.octal and not isinstance(value, str):
+        return 'write it in octal and in quotes, like "664" or "022"'  # 0o664 arrives as 436
     try:
         _QUANTITIES[name](str(value))
     except ValueError as error:
