@@ -71,6 +71,11 @@ class UnixPath:
         return cls(path)
 
     @property
+    def drpc_twin(self) -> "UnixPath":
+        """Where the embedded store answers the same calls over DRPC."""
+        return UnixPath(self.path + ".drpc")
+
+    @property
     def quoted(self) -> str:
         return quote(os.fsencode(self.path))
 
@@ -113,13 +118,18 @@ class Address:
             return _on_network(node_id, text)
         if not isinstance(self.endpoint, UnixPath):
             raise AddressError("a satellite on the network named a socket on this machine as a node")
-        return Address(node_id, UnixPath.parse(text.removeprefix("unix:")))
+        return _on_this_machine(node_id, text)
 
     def __str__(self) -> str:
         node_id = node_id_to_text(self.node_id)
         if isinstance(self.endpoint, UnixPath):
             return f"{'grpc' if self.grpc else 'drpc'}+unix://{node_id}@{self.endpoint.quoted}"
         return f"{'grpc://' if self.grpc else ''}{node_id}@{self.endpoint}"
+
+
+@functools.lru_cache(maxsize=256)
+def _on_this_machine(node_id: bytes, text: str) -> Address:
+    return Address(node_id, UnixPath.parse(text.removeprefix("unix:")))
 
 
 @functools.lru_cache(maxsize=4096)

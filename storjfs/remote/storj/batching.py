@@ -16,6 +16,9 @@ _Result = TypeVar("_Result")
 
 async def for_each(call: Callable[[_Item], Awaitable[None]], items: Sequence[_Item], at_once: int) -> None:
     """The first `RemoteError` ends all the calls, and is raised outside any group."""
+    if len(items) == 1:
+        await call(items[0])
+        return
     remaining = iter(items)
     failures: list[RemoteError] = []
 

@@ -1,5 +1,7 @@
 """From a remote's keys to the satellite's encrypted ones, and what the grant allows on them."""
 
+import functools
+
 from cachetools import LRUCache
 
 from storjfs.crypto.errors import NoKeyError
@@ -10,6 +12,7 @@ from storjfs.remote.errors import KeyTooLong, PermissionDenied, Rejected
 from storjfs.remote.storj.options import MAX_ENCRYPTED_KEY_SIZE
 
 _FOLDERS_CACHED = 1024
+_KEYS_CACHED = 1024  # one call asks for its key several times
 
 
 class Names:
@@ -21,6 +24,7 @@ class Names:
         self._grant = grant
         self._own_keys = {entry.plain: entry for entry in grant.keys.in_bucket(self.bucket)}
         self._folders: LRUCache[bytes, PathKey] = LRUCache(_FOLDERS_CACHED)
+        self._located = functools.lru_cache(_KEYS_CACHED)(self._locate_afresh)
         try:
             self.root = self.folder(b"")
         except NoKeyError:
@@ -40,6 +44,9 @@ class Names:
     def locate(self, key: bytes) -> PathKey:
         if not key and not self.prefix:
             raise Rejected("an object's name cannot be empty")
+        return self._located(key)
+
+    def _locate_afresh(self, key: bytes) -> PathKey:
         parent, slash, name = key.rpartition(b"/")
         return self._preferring_own_key(self.folder(parent + slash).child(name))
 

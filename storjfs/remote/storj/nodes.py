@@ -84,9 +84,8 @@ class Nodes:
         self.pool = Pool(identity, sockets)
         # The other sockets are for hedges, and lie idle so that the next transfer finds its nodes connected.
         self.streams = Budget(sockets * 2 // 3)
-        self.uplink = Uplink(
-            isinstance(satellite.endpoint, UnixPath), report_uplink
-        )  # downloads take no lanes
+        self.is_local = isinstance(satellite.endpoint, UnixPath)
+        self.uplink = Uplink(self.is_local, report_uplink)  # downloads take no lanes
         self.downlink = Downlink(self.streams.total)
         self.receipts_doubted = False  # the satellite has refused some
         self.last_progress = -math.inf

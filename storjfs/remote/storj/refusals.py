@@ -45,6 +45,10 @@ class ExpiryRefused(errors.Rejected):
     """The object cannot be given that expiry."""
 
 
+class TooLongForInline(errors.Rejected):
+    """The segment has to go to nodes."""
+
+
 def locked() -> ObjectLocked:
     return ObjectLocked("the object is under a retention lock or a legal hold")
 
@@ -133,6 +137,8 @@ def translate(error: RpcError) -> errors.RemoteError:
             return errors.KeyTooLong("the path is too long for the satellite")
         case Code.INVALID_ARGUMENT if "metadata is too large" in text:
             return errors.MetadataTooLarge("the metadata is too large for the satellite")
+        case Code.INVALID_ARGUMENT if "inline segment size" in text:
+            return TooLongForInline(f"the satellite refused a small file: {text}")
         case Code.INVALID_ARGUMENT if "too many segments" in text:
             return TooManySegments("the object has too many segments for this satellite to move or copy")
         case Code.INVALID_ARGUMENT if "Number of valid pieces" in text:

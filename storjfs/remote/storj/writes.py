@@ -10,8 +10,8 @@ import trio
 from cachetools import LRUCache
 from google.protobuf.message import Message
 
-from storjfs.crypto.ciphers import WrappedKey, random_key
-from storjfs.crypto.content import SegmentCipher
+from storjfs.crypto.ciphers import Cipher, WrappedKey, random_key
+from storjfs.crypto.content import BLOCK_SIZE, SegmentCipher
 from storjfs.crypto.metadata import SealedMetadata
 from storjfs.crypto.paths import PathKey
 from storjfs.remote.base import Metadata, ObjectInfo, PendingUpload, Source
@@ -31,9 +31,15 @@ from storjfs.remote.storj.batching import for_each
 from storjfs.remote.storj.budget import Memory
 from storjfs.remote.storj.catalog import Catalog
 from storjfs.remote.storj.nodes import Nodes
-from storjfs.remote.storj.options import MAX_INLINE_SIZE, MAX_PAGE_ITEMS, MAX_PARTS, MIN_PART_SIZE
+from storjfs.remote.storj.options import (
+    MAX_EMBEDDED_INLINE_SIZE,
+    MAX_INLINE_SIZE,
+    MAX_PAGE_ITEMS,
+    MAX_PARTS,
+    MIN_PART_SIZE,
+)
 from storjfs.remote.storj.reads import ENCRYPTION
-from storjfs.remote.storj.refusals import ExpiryRefused, ReceiptsRefused
+from storjfs.remote.storj.refusals import ExpiryRefused, ReceiptsRefused, TooLongForInline
 from storjfs.remote.storj.satellite import Satellite
 from storjfs.remote.storj.segment_upload import SegmentUpload, buffer_size
 from storjfs.wire.pb import metainfo_pb2 as pb
@@ -66,20 +72,36 @@ class Writer:
         self._segment_size = segment_size
         self._part_segments = max(_PART_SEGMENTS, -(-MIN_PART_SIZE // segment_size))
         self._stream_ids: LRUCache[tuple[bytes, str], bytes] = LRUCache(_UPLOADS_REMEMBERED)
+        self._inline_size = MAX_EMBEDDED_INLINE_SIZE if nodes.is_local else MAX_INLINE_SIZE
         self.max_segments = MAX_PARTS * self._part_segments
 
     async def put(self, key: bytes, source: Source, metadata: Metadata, replaces: str | None) -> ObjectInfo:
         self._check_size(source)
         place = self._names.writable(key)
         sealed = records.seal_pairs(place, metadata)
-        put = self._put_inline if source.size <= MAX_INLINE_SIZE else self._put_remote
         record = await self._beginning(
             place,
             sealed,
             metadata,
-            lambda begin: self._repeating(put, begin, place, source, sealed, replaces),
+            lambda begin: self._put(begin, place, source, sealed, replaces),
         )
         return dataclasses.replace(self._catalog.sighted(key, place, record), metadata=dict(metadata))
+
+    async def _put(
+        self,
+        begin: pb.BeginObjectRequest,
+        place: PathKey,
+        source: Source,
+        sealed: SealedMetadata,
+        replaces: str | None,
+    ) -> pb.Object:
+        # Other clients take a whole number of blocks for a remote segment's, and could not decrypt it.
+        if source.size <= self._inline_size and (source.size + Cipher.AES_GCM.tag_size) % BLOCK_SIZE:
+            try:
+                return await self._put_inline(begin, place, source, sealed, replaces)
+            except TooLongForInline:
+                self._inline_size = min(MAX_INLINE_SIZE, source.size - 1)
+        return await self._repeating(self._put_remote, begin, place, source, sealed, replaces)
 
     async def _beginning(
         self,
