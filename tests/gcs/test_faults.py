@@ -4,6 +4,7 @@ import gzip
 import threading
 
 import pytest
+import trio
 
 from storjfs.remote import errors
 from storjfs.remote.gcs import bucket, session
@@ -35,7 +36,7 @@ async def test_passing_failures_are_retried(remote, strict):
         strict.next(call, *passing)
     info = await put(remote, b"f", data := content(100_000))
     assert (await listing(remote), await read_all(remote, info)) == (({b"f": info}, []), data)
-    assert remote.traffic.by_call == {"insert": 7, "list": 7, "read": 7}
+    assert remote.traffic.by_call == {"insert": 7, "layout": 1, "list": 7, "read": 7}
 
 
 @pytest.mark.parametrize(
@@ -88,11 +89,12 @@ async def test_a_malformed_reply_is_a_remote_error(remote, strict, body):
         await remote.list_page(b"d/")
 
 
-async def test_a_reply_has_a_size_limit(impatient, strict, monkeypatch):
+async def test_a_reply_has_a_size_limit(remote, strict, monkeypatch):
+    monkeypatch.setattr(session.Backoff, "pause", lambda *_: trio.sleep(0))  # which gives up
     monkeypatch.setattr(session, "MAX_REPLY_SIZE", 1000)
     strict.always["list"] = lambda _: Answer(200, b"{}" + b" " * 1000)
     with pytest.raises(errors.Unavailable, match="too long"):
-        await impatient.list_page(b"")
+        await remote.list_page(b"")
 
 
 @pytest.mark.parametrize("has_move", [True, False])

@@ -65,6 +65,7 @@ async def open_place(location: Location, plan: RemotePlan) -> AsyncIterator["Gcs
             plan.timeout,
             plan.bwlimit or None,
             plan.segment_size or Options().segment_size,
+            plan.gcs_billing_project,
         )
     except ValueError as error:
         raise Failure(str(error)) from None

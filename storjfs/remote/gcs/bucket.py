@@ -15,9 +15,8 @@ from storjfs.remote.errors import (
     Unavailable,
     Unreadable,
 )
-from storjfs.remote.gcs import batch, checksums
+from storjfs.remote.gcs import batch, checksums, headers
 from storjfs.remote.gcs.content import Download, UploadBody, checksum
-from storjfs.remote.gcs.names import content_type
 from storjfs.remote.gcs.options import MAX_BATCH_CALLS, MAX_PAGE_ITEMS
 from storjfs.remote.gcs.records import FIELDS, Stored, text, understood
 from storjfs.remote.gcs.replies import Reply
@@ -54,17 +53,28 @@ class Bucket:
     def __init__(self, session: Session, name: str) -> None:
         self.session = session
         self.name = name
-        self._path = f"/storage/v1/b/{_escape(name)}"
+        self._path = f"/storage/v1/b/{escape(name)}"
 
     def _object(self, name: str) -> str:
-        return f"{self._path}/o/{_escape(name)}"
+        return f"{self._path}/o/{escape(name)}"
+
+    def _target(self, path: str, query: Query) -> str:
+        billed = {**query, "userProject": self.session.billing_project}
+        given = {key: value for key, value in billed.items() if value is not None}
+        return f"{path}?{urlencode(given, quote_via=quote)}" if given else path
+
+    async def call(self, call: str, method: str, path: str, query: Query, body: object = None) -> Reply:
+        """For what the bucket has besides objects. `path` is relative to the bucket."""
+        return await self._send(call, method, self._path + path, query, body)
 
     async def _send(
         self, call: str, method: str, path: str, query: Query, body: object = None, *, slow: bool = False
     ) -> Reply:
         content = b"" if body is None else json.dumps(body).encode()
-        headers = {"Content-Type": "application/json"} if content else {}
-        return await self.session.send(Call(call, method, _target(path, query), content, headers, slow=slow))
+        kind = {"Content-Type": "application/json"} if content else {}
+        return await self.session.send(
+            Call(call, method, self._target(path, query), content, kind, slow=slow)
+        )
 
     def _require_bucket(self, reply: Reply) -> Reply:
         if reply.status == 404:
@@ -114,7 +124,7 @@ class Bucket:
 
     async def read(self, name: str, generation: int | None, offset: int, length: int) -> Download:
         download = Download(self.session, offset, length)
-        target = _target("/download" + self._object(name), {"alt": "media", "generation": generation})
+        target = self._target("/download" + self._object(name), {"alt": "media", "generation": generation})
         reply = await self.session.send(
             Call("read", "GET", target, headers=download.headers, lane="down", receive=download.receive)
         )
@@ -127,10 +137,10 @@ class Bucket:
         crc = await checksum(source)
         body = UploadBody(self.session, {"name": name, **describe(name, metadata, crc)}, source)
         query: Query = {"uploadType": "multipart", "ifGenerationMatch": generation}
-        target = _target(f"/upload{self._path}/o", query)
+        target = self._target(f"/upload{self._path}/o", query)
         reply = await self.session.send(Call("insert", "POST", target, body, body.headers, lane="up"))
         if reply.status == 412 and reply.repeated and (found := await self.get(name)):
-            same = (found.stamp.size, found.stamp.crc, found.metadata) == (source.size, crc, metadata)
+            same = (found.stamp.size, found.stamp.crc) == (source.size, crc) and found.says(metadata)
             if same and found.stamp.generation != generation:
                 return found
         return verified(_stored(self._require_bucket(reply)), source.size, crc)
@@ -155,7 +165,7 @@ class Bucket:
         self, source: Stored, into: "Bucket", name: str, generation: int, metadata: Metadata | None = None
     ) -> Stored:
         """Copy, in as many calls as the server asks for. With no `metadata`, the source's goes along."""
-        path = f"{self._object(source.name)}/rewriteTo/b/{_escape(into.name)}/o/{_escape(name)}"
+        path = f"{self._object(source.name)}/rewriteTo/b/{escape(into.name)}/o/{escape(name)}"
         query = {"sourceGeneration": source.stamp.generation, "ifGenerationMatch": generation}
         body = {} if metadata is None else describe(name, metadata, None)
         token, copied = None, 0
@@ -181,7 +191,7 @@ class Bucket:
                 raise Unavailable("a copy on the server makes no progress")
 
     async def move(self, name: str, source_generation: int, new_name: str, generation: int) -> Stored:
-        path = f"{self._object(name)}/moveTo/o/{_escape(new_name)}"
+        path = f"{self._object(name)}/moveTo/o/{escape(new_name)}"
         query = {"ifSourceGenerationMatch": source_generation, "ifGenerationMatch": generation}
         reply = await self._send("move", "POST", path, query)
         if reply.status in (400, 405, 501):
@@ -189,20 +199,24 @@ class Bucket:
         return _stored(reply)
 
     async def replace_metadata(self, stored: Stored, metadata: Metadata) -> Stored:
+        """Headers are set, but none is removed."""
         path = self._object(stored.name)
         query = {"ifGenerationMatch": stored.stamp.generation, "ifMetagenerationMatch": stored.metageneration}
-        patch = {**dict.fromkeys(stored.metadata), **metadata}
-        patched = _stored(await self._send("patch", "PATCH", path, query, {"metadata": patch}))
-        if patched.metadata.keys() <= metadata.keys():
+        custom = headers.without(metadata)
+        body: dict[str, object] = {"metadata": {**dict.fromkeys(headers.without(stored.metadata)), **custom}}
+        if headers.of(metadata) != headers.of(stored.metadata):
+            body |= headers.to_fields(stored.name, metadata)
+        patched = _stored(await self._send("patch", "PATCH", path, query, body))
+        if headers.without(patched.metadata).keys() <= custom.keys():
             return patched
         # fake-gcs-server keeps a removed key, as "". Google does not, and there PUT would reset the ACL.
         query["ifMetagenerationMatch"] = patched.metageneration
-        return _stored(await self._send("update", "PUT", path, query, {"metadata": dict(metadata)}))
+        return _stored(await self._send("update", "PUT", path, query, describe(stored.name, metadata, None)))
 
     async def delete(self, objects: Sequence[tuple[str, int]], *, erase: bool) -> list[RemoteError | None]:
         """Delete (name, generation). Only `erase` takes it out of a versioned bucket's history."""
         condition = "generation" if erase else "ifGenerationMatch"
-        targets = [_target(self._object(name), {condition: generation}) for name, generation in objects]
+        targets = [self._target(self._object(name), {condition: generation}) for name, generation in objects]
         batches = [targets[at : at + MAX_BATCH_CALLS] for at in range(0, len(targets), MAX_BATCH_CALLS)]
         outage: RemoteError | None = None
 
@@ -241,7 +255,7 @@ class Bucket:
 def describe(name: str, metadata: Metadata, crc: int | None) -> dict[str, object]:
     """Given a checksum, the server refuses content that does not match it."""
     check = {} if crc is None else {"crc32c": checksums.encode(crc)}
-    return {"contentType": content_type(name), "metadata": dict(metadata), **check}
+    return {**headers.to_fields(name, metadata), "metadata": headers.without(metadata), **check}
 
 
 def total(sources: Sequence[Stored]) -> tuple[int, int | None]:
@@ -270,10 +284,5 @@ def _refusal(reply: Reply) -> RemoteError:
     return ObjectNotFound(GONE) if reply.status == 404 else reply.error()
 
 
-def _escape(name: str) -> str:
+def escape(name: str) -> str:
     return quote(name, safe="")
-
-
-def _target(path: str, query: Query) -> str:
-    given = {key: value for key, value in query.items() if value is not None}
-    return f"{path}?{urlencode(given, quote_via=quote)}" if given else path

@@ -19,7 +19,7 @@ _SLICE = 1 << 20
 _INLINE = 64 << 10  # not worth a thread
 
 
-def _slice(source: Source, offset: int, most: int) -> bytes:
+def slice_of(source: Source, offset: int, most: int) -> bytes:
     buffer = bytearray(min(most, source.size - offset))
     source.read_into(offset, memoryview(buffer))
     return bytes(buffer)
@@ -31,7 +31,7 @@ async def checksum(source: Source) -> int:
     def run() -> int:
         crc = 0
         for offset in range(0, source.size, _SLICE):
-            crc = checksums.extend(crc, _slice(source, offset, _SLICE))
+            crc = checksums.extend(crc, slice_of(source, offset, _SLICE))
         return crc
 
     return run() if source.size <= _INLINE else await trio.to_thread.run_sync(run)
@@ -60,9 +60,9 @@ class UploadBody(httpx.AsyncByteStream):
         offer_progress(source, lambda: offset / max(source.size, 1))
         for offset in range(0, source.size, pace.step):
             if source.size <= _INLINE:
-                data = _slice(source, offset, pace.step)
+                data = slice_of(source, offset, pace.step)
             else:
-                data = await trio.to_thread.run_sync(_slice, source, offset, pace.step)
+                data = await trio.to_thread.run_sync(slice_of, source, offset, pace.step)
             await pace.wait(len(data))
             self._session.traffic.bytes_sent += len(data)
             unsent += data

@@ -2,7 +2,9 @@
 
 import contextlib
 
-from storjfs.remote.errors import DestinationChanged, ObjectNotFound
+from storjfs.remote.base import Metadata
+from storjfs.remote.errors import DestinationChanged, ObjectNotFound, PermissionDenied
+from storjfs.remote.gcs import encoding, headers, posix
 from storjfs.remote.gcs.bucket import CHANGED, GONE, Bucket, CannotMove
 from storjfs.remote.gcs.records import Stamp, Stored, expected_generation, version_of
 
@@ -12,16 +14,46 @@ class Copies:
         self._bucket = bucket
         self._can_move = True
 
-    async def copy(self, name: str, stamp: Stamp, new_name: str, replaces: str | None) -> Stored:
+    async def copy(
+        self, name: str, stamp: Stamp, new_name: str, replaces: str | None
+    ) -> tuple[Stored, Stored]:
+        """The source and its copy."""
         source = await self._bucket.get(name, stamp.generation)
         if not source or source.stamp != stamp:
             raise ObjectNotFound(GONE)
         # Having seen the destination as expected, a twin that turns up there is our own copy.
-        if version_of(await self._bucket.get(new_name)) != replaces:
+        if version_of(target := await self._bucket.get(new_name)) != replaces:
             raise DestinationChanged(CHANGED)
-        return await self._rewrite(source, new_name, replaces)
+        return source, await self._rewrite(
+            source, new_name, replaces, await self._as(source, new_name, target)
+        )
+
+    async def _as(self, source: Stored, new_name: str, target: Stored | None) -> Metadata | None:
+        """The metadata that the object should have under its new name. None if its own will do."""
+        wanted: Metadata = headers.without(source.metadata) | headers.renamed(
+            source.metadata, source.name, new_name
+        )
+        is_a_save = source.name != new_name and posix.TOKEN in source.metadata
+        if is_a_save and (heir := encoding.inherited(wanted, target)) != wanted:
+            wanted = await encoding.truthful(heir, encoding.chunks_of_objects(self._bucket, [source]))
+        is_same = headers.to_fields(new_name, wanted) == headers.to_fields(source.name, source.metadata)
+        return None if is_same else wanted
+
+    async def _prepare_move(self, name: str, stamp: Stamp, new_name: str, replaces: str | None) -> None:
+        """A move keeps the headers. They are set first, so that the new name never has wrong ones."""
+        source = await self._bucket.get(name)
+        target = await self._bucket.get(new_name) if replaces else None
+        if not source or source.stamp != stamp or version_of(target) != replaces:
+            return
+        if (wanted := await self._as(source, new_name, target)) is not None:
+            kind = {headers.TYPE: headers.to_fields(new_name, wanted)["contentType"]}
+            with contextlib.suppress(DestinationChanged, PermissionDenied):  # the move matters more
+                await self._bucket.replace_metadata(source, {**wanted, **kind})
 
     async def move(self, name: str, stamp: Stamp, new_name: str, replaces: str | None) -> Stored:
+        if replaces or headers.type_for(name) != headers.type_for(new_name):
+            with contextlib.suppress(ObjectNotFound):
+                await self._prepare_move(name, stamp, new_name, replaces)
         unsupported = False
         if self._can_move:
             try:
@@ -29,7 +61,7 @@ class Copies:
                     name, stamp.generation, new_name, expected_generation(replaces)
                 )
             except CannotMove:
-                unsupported = True
+                unsupported = not name.endswith("/")  # a folder's marker may be a case of its own
             except (DestinationChanged, ObjectNotFound):
                 pass  # the status tells neither which side failed, nor whether this move was done before
         moved = await self._move_in_steps(name, stamp, new_name, replaces)
@@ -56,14 +88,17 @@ class Copies:
             raise error
         return target
 
-    async def _rewrite(self, source: Stored, new_name: str, replaces: str | None) -> Stored:
+    async def _rewrite(
+        self, source: Stored, new_name: str, replaces: str | None, metadata: Metadata | None = None
+    ) -> Stored:
+        generation = expected_generation(replaces)
         with contextlib.suppress(DestinationChanged):
-            return await self._bucket.rewrite(source, self._bucket, new_name, expected_generation(replaces))
+            return await self._bucket.rewrite(source, self._bucket, new_name, generation, metadata)
         target = await self._bucket.get(new_name)
-        if target and target.version != replaces and _are_twins(source, target):
+        if target and target.version != replaces and _are_twins(source, target, metadata):
             return target
         raise DestinationChanged(CHANGED)
 
 
-def _are_twins(source: Stored, target: Stored) -> bool:
-    return source.stamp.same_content(target.stamp) and source.metadata == target.metadata
+def _are_twins(source: Stored, target: Stored, metadata: Metadata | None = None) -> bool:
+    return source.stamp.same_content(target.stamp) and target.says(metadata or source.metadata)

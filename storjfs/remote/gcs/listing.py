@@ -7,26 +7,59 @@ from dataclasses import replace
 
 from storjfs.remote.base import Page, Version, VersionPage
 from storjfs.remote.errors import Rejected
-from storjfs.remote.gcs.bucket import MAX_LISTED, Bucket
-from storjfs.remote.gcs.names import PARTS_PREFIX, Names
+from storjfs.remote.gcs.bucket import MAX_LISTED, Bucket, Listed
+from storjfs.remote.gcs.folders import Folders
+from storjfs.remote.gcs.names import Names, is_part
 from storjfs.remote.gcs.options import MAX_PAGE_ITEMS
 from storjfs.remote.gcs.records import Stored
 
 
 async def list_page(
-    bucket: Bucket, names: Names, prefix: bytes, recursive: bool, cursor: bytes | None, limit: int
+    bucket: Bucket,
+    folders: Folders,
+    names: Names,
+    prefix: bytes,
+    recursive: bool,
+    cursor: bytes | None,
+    limit: int,
 ) -> Page:
+    is_hierarchical = await folders.find_out()
     if (folder := names.folder(prefix)) is None:
         return Page([], [], None)
-    token, last_prefix = json.loads(cursor) if cursor else (None, "")
-    listed = await bucket.page(folder, token, limit, delimiter=None if recursive else "/")
-    # fake-gcs-server repeats prefixes on later pages.
-    prefixes = [name for name in listed.prefixes if name > last_prefix and name != PARTS_PREFIX]
-    return Page(
-        [stored.info(names.key(stored.name)) for stored in listed.objects if _is_shown(stored)],
-        [names.key(name) for name in prefixes],
-        json.dumps([listed.token, max([last_prefix, *prefixes])]).encode() if listed.token else None,
+    token, last_prefix, last_name = json.loads(cursor) if cursor else (None, "", "")
+    listed = await bucket.page(
+        folder,
+        token,
+        limit,
+        delimiter=None if recursive else "/",
+        includeFoldersAsPrefixes="true" if is_hierarchical and not recursive else None,
     )
+    objects = listed.objects
+    if is_hierarchical and (objects or listed.prefixes or not listed.token):
+        after = max(last_name, last_prefix)
+        stand_ins = await _stand_ins(folders, folder, listed, after, recursive)
+        by_name = {stored.name: stored for stored in (*stand_ins, *objects)}
+        objects = [by_name[name] for name in sorted(by_name)]
+    # fake-gcs-server repeats prefixes on later pages.
+    prefixes = [name for name in listed.prefixes if name > last_prefix and name != folder]
+    reached = max([last_prefix, *prefixes]), objects[-1].name if objects else last_name
+    return Page(
+        [stored.info(names.key(stored.name)) for stored in objects if _is_shown(stored)],
+        [names.key(name) for name in prefixes if not is_part(name)],
+        json.dumps([listed.token, *reached]).encode() if listed.token else None,
+    )
+
+
+async def _stand_ins(
+    folders: Folders, folder: str, listed: Listed, after: str, recursive: bool
+) -> list[Stored]:
+    """Those that belong on this page. A folder's own name comes before all that is in it."""
+    if recursive:
+        last = listed.objects[-1].name if listed.token and listed.objects else None
+        return await folders.stand_ins(folder, after, last)
+    if after or (listed.objects and listed.objects[0].name == folder):
+        return []
+    return [found] if (found := await folders.stand_in(folder)) else []
 
 
 async def versions(bucket: Bucket, names: Names, prefix: bytes, cursor: bytes | None) -> VersionPage:
@@ -65,4 +98,4 @@ def _with_markers(key: bytes, newest_first: Iterator[Stored]) -> Iterator[Versio
 
 
 def _is_shown(stored: Stored) -> bool:
-    return not stored.name.startswith(PARTS_PREFIX)
+    return not is_part(stored.name)

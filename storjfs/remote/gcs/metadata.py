@@ -9,6 +9,7 @@ from urllib.parse import parse_qsl, urlencode
 
 from storjfs.remote.base import Metadata
 from storjfs.remote.errors import MetadataTooLarge, Rejected
+from storjfs.remote.gcs import headers, posix
 from storjfs.remote.gcs.options import MAX_METADATA_SIZE
 
 TAGS = "s3:tags"
@@ -25,16 +26,17 @@ _TIME_KEYS = (GCSFUSE_MTIME, RCLONE_MTIME, GCLOUD_MTIME, OUR_MTIME)
 NOTE_PREFIX = "storjfs:gcs:"
 ETAG = NOTE_PREFIX + "etag"
 UPLOAD = NOTE_PREFIX + "upload"
+SUSPENDED_ENCODING = NOTE_PREFIX + "encoding"  # the header comes back with content that fits it
 
 _LITERAL = "storjfs:literal:"  # before a caller's key that would be mistaken for one of the above
-_RESERVE = 448  # bytes for the times and the notes
+_RESERVE = 448  # bytes for the times, the notes and other clients' keys
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _RFC3339 = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d:\d\d)", re.ASCII)
 
 
 def to_stored(metadata: Metadata) -> dict[str, str]:
-    stored: dict[str, str] = {}
+    stored = posix.mode_keys(metadata)
     rest = dict(metadata)
     tags = dict(parse_qsl(rest.get(TAGS, ""), keep_blank_values=True))
     if tags and _query(tags) == rest[TAGS]:
@@ -44,19 +46,20 @@ def to_stored(metadata: Metadata) -> dict[str, str]:
         del rest[MTIME]
         stored |= times
     for key, value in rest.items():
-        ambiguous = key in stored or key.startswith((TAG_PREFIX, NOTE_PREFIX, _LITERAL)) or _time(key, value)
+        is_reserved = key in posix.KEYS or key.startswith((TAG_PREFIX, NOTE_PREFIX, _LITERAL))
+        ambiguous = key in stored or is_reserved or _time(key, value)
         stored[_LITERAL + key if ambiguous else key] = value
     return stored
 
 
-def from_stored(stored: Metadata) -> dict[str, str]:
+def from_stored(stored: Metadata, size: int = 0) -> dict[str, str]:
     metadata, tags, times = {}, {}, {}
     for key, value in stored.items():
         if key.startswith(TAG_PREFIX):
             tags[key.removeprefix(TAG_PREFIX)] = value
         elif time := _time(key, value):
             times[key] = time
-        elif not key.startswith(NOTE_PREFIX):
+        elif key not in posix.KEYS and not key.startswith(NOTE_PREFIX):
             metadata[key.removeprefix(_LITERAL)] = value
     if tags:
         metadata[TAGS] = _query(tags)
@@ -64,17 +67,40 @@ def from_stored(stored: Metadata) -> dict[str, str]:
         written = _time_keys(times.get(OUR_MTIME, ""))
         changed = (key for key in _TIME_KEYS if key in times and stored[key] != written.get(key))
         metadata[MTIME] = times[next(changed, OUR_MTIME)]
-    return metadata
+    if SUSPENDED_ENCODING in stored:
+        metadata.setdefault(headers.ENCODING, stored[SUSPENDED_ENCODING])
+    return metadata | posix.set_by_others(stored, size)
 
 
-def notes(stored: Metadata) -> dict[str, str]:
-    return {key: value for key, value in stored.items() if key.startswith(NOTE_PREFIX)}
+def updated(stored: Metadata, size: int, wanted: Metadata) -> dict[str, str]:
+    """What is wanted, and what belongs to the content: its headers, the notes, and that it is a link."""
+    is_link = wanted.get(posix.TYPE) == posix.SYMLINK
+    kept = {
+        key: value
+        for key, value in stored.items()
+        if (key.startswith(NOTE_PREFIX) and key != posix.OUR_MODE)
+        or (is_link and key in (posix.LINK_FLAG, posix.LINK_TARGET))
+    }
+    flag = {posix.LINK_FLAG: "true"} if is_link and size else {}
+    return headers.without(wanted) | headers.of(stored) | kept | flag
+
+
+def room_beside(stored: Metadata) -> int:
+    """Bytes that a later change of attributes cannot need, unless it adds extended ones."""
+    return MAX_METADATA_SIZE - 2 * _RESERVE - _size(stored)
+
+
+def _size(stored: Metadata) -> int:
+    counted = headers.without(stored).items()
+    own = (posix.GCLOUD_MODE, posix.OUR_MODE)
+    return sum(
+        len((key + value).encode()) for key, value in counted if key not in own and not _time(key, value)
+    )
 
 
 def check(metadata: Metadata) -> None:
     try:
-        stored = to_stored(metadata)
-        size = sum(len((key + value).encode()) for key, value in stored.items() if not _time(key, value))
+        size = _size(to_stored(metadata))
     except UnicodeError:
         raise Rejected("Google Cloud Storage takes only UTF-8 metadata") from None
     if size > MAX_METADATA_SIZE - _RESERVE:

@@ -1,5 +1,6 @@
 """S3's multipart upload, on temporary objects and compose."""
 
+import contextlib
 import hashlib
 import re
 import secrets
@@ -9,11 +10,19 @@ from dataclasses import dataclass
 from cachetools import LRUCache
 
 from storjfs.remote.base import BytesSource, Metadata, PendingUpload, Source
-from storjfs.remote.errors import DestinationChanged, ObjectNotFound, Rejected, UploadNotFound
+from storjfs.remote.errors import (
+    DestinationChanged,
+    ObjectNotFound,
+    PermissionDenied,
+    Rejected,
+    UploadNotFound,
+)
+from storjfs.remote.gcs import encoding
 from storjfs.remote.gcs.bucket import CHANGED, GONE, Bucket
+from storjfs.remote.gcs.folders import Folders
 from storjfs.remote.gcs.metadata import ETAG, NOTE_PREFIX, UPLOAD, from_stored
 from storjfs.remote.gcs.options import MAX_PARTS
-from storjfs.remote.gcs.parts import DESCRIPTOR, Found, Parts, digest, stem_of
+from storjfs.remote.gcs.parts import DESCRIPTOR, Found, Parts, Shelf, digest
 from storjfs.remote.gcs.records import Stamp, Stored, expected_generation, version_of
 
 FORMAT = "1"
@@ -33,33 +42,51 @@ class Head:
 
 
 class Multipart:
-    """Metadata is in its stored form. An ID names the parts' bucket, which a later mount may not know."""
+    """Metadata is in its stored form. An ID says where the parts are, which a later mount may not know."""
 
-    def __init__(self, bucket: Bucket, parts_bucket: str, segment_size: int) -> None:
+    def __init__(self, bucket: Bucket, folders: Folders, segment_size: int) -> None:
+        """New parts go under the root of `folders`."""
         self._bucket = bucket
-        self._parts_bucket = Bucket(bucket.session, parts_bucket)
+        self._folders = folders
+        self._parts_bucket = folders.bucket
         self._segment_size = segment_size
         self._generations: LRUCache[str, int] = LRUCache(2 * MAX_PARTS)  # of parts, by name
 
     def _parts(self, name: str, upload_id: str) -> Parts:
-        if not (match := re.fullmatch(r"([0-9a-f]{32})@(.+)", upload_id)):
+        if not (match := re.fullmatch(r"([0-9a-f]{32})@([^/]+)(.*)", upload_id)):
             raise UploadNotFound("this is not the ID of an upload to Google Cloud Storage")
-        return Parts(Bucket(self._bucket.session, match[2]), name, match[1])
+        return Parts(Bucket(self._bucket.session, match[2]), name, match[1], Shelf.parse(match[3]))
+
+    async def _shelf(self) -> Shelf:
+        return Shelf.under(self._folders.root, flat=await self._folders.find_out())
+
+    async def _remove(self, parts: Parts) -> bool:
+        were_any = await parts.remove()
+        if parts.bucket.name == self._parts_bucket.name:
+            await self._folders.tidy_after([parts.descriptor])
+        return were_any
 
     def _target(self, name: str) -> str:
         return digest(f"{self._bucket.name}/{name}")
 
     async def initiate(self, name: str, metadata: Metadata) -> str:
-        parts = Parts(self._parts_bucket, name, secrets.token_hex(16))
+        parts = Parts(self._parts_bucket, name, secrets.token_hex(16), await self._shelf())
         noted = {**metadata, FORMAT_KEY: FORMAT, _TARGET_KEY: self._target(name)}
         await parts.bucket.insert(parts.descriptor, BytesSource(b""), noted, 0)
-        return f"{parts.token}@{parts.bucket.name}"
+        return f"{parts.token}@{parts.bucket.name}{parts.shelf}"
 
     async def pending(self, name: str) -> list[PendingUpload]:
-        stem = stem_of(name)
+        found = await self._pending_on(shelf := await self._shelf(), name)
+        if shelf != Shelf():
+            with contextlib.suppress(PermissionDenied):  # then no earlier release could write there either
+                found += await self._pending_on(Shelf(), name)
+        return found
+
+    async def _pending_on(self, shelf: Shelf, name: str) -> list[PendingUpload]:
+        stem = shelf.stem_of(name)
         pattern = re.compile(f"{re.escape(stem)}([0-9a-f]{{32}})-{DESCRIPTOR}")
         return [
-            PendingUpload(f"{match[1]}@{self._parts_bucket.name}", from_stored(stored.metadata))
+            PendingUpload(f"{match[1]}@{self._parts_bucket.name}{shelf}", from_stored(stored.metadata))
             for stored in await self._parts_bucket.everything(stem, delimiter="/")
             if (match := pattern.fullmatch(stored.name))
             if stored.metadata.get(_TARGET_KEY) == self._target(name)
@@ -98,7 +125,7 @@ class Multipart:
             raise UploadNotFound(_ENDED) from None
 
     async def abort(self, name: str, upload_id: str) -> None:
-        await self._parts(name, upload_id).remove()
+        await self._remove(self._parts(name, upload_id))
 
     async def complete(
         self, name: str, upload_id: str, metadata: Metadata, replaces: str | None, head: Head | None = None
@@ -107,7 +134,7 @@ class Multipart:
         parts = self._parts(name, upload_id)
         current = await self._bucket.get(name)
         if current and current.metadata.get(UPLOAD) == parts.token:
-            if await parts.remove():
+            if await self._remove(parts):
                 return current
             raise UploadNotFound(_ENDED)
         found = await parts.find()
@@ -117,8 +144,12 @@ class Multipart:
         if version_of(current) != replaces:
             raise DestinationChanged(CHANGED)
         leaves = await self._leaves(parts, found, head)
-        noted = {**metadata, ETAG: _etag(leaves), UPLOAD: parts.token}
+        # What is appended to gzip is gzip if the rest is, so the old object need not be fetched.
+        is_checked = head and current and current.stamp == head.stamp and encoding.is_gzip(current)
+        content = encoding.chunks_of_objects(parts.bucket, leaves[1:] if is_checked else leaves)
         try:
+            described = await encoding.truthful(encoding.inherited(metadata, current), content)
+            noted = {**described, ETAG: _etag(leaves), UPLOAD: parts.token}
             current = await self._publish(parts, found, leaves, noted, expected_generation(replaces))
         except (DestinationChanged, ObjectNotFound):
             current = await self._bucket.get(name)
@@ -128,7 +159,7 @@ class Multipart:
                 if head:
                     await self._base(head)
                 raise UploadNotFound(_ENDED) from None
-        await parts.remove()
+        await self._remove(parts)
         return current
 
     async def _base(self, head: Head) -> Stored:

@@ -8,6 +8,8 @@ import httpx
 GOOGLE = "https://storage.googleapis.com"
 
 MAX_NAME_SIZE = 1024
+MAX_FOLDER_SIZE = MAX_BASE_NAME_SIZE = 512  # the two halves of a name in a hierarchical bucket
+MAX_FOLDER_DEPTH = 50
 MAX_METADATA_SIZE = 8192
 MAX_OBJECT_SIZE = 5 << 40
 MAX_PAGE_ITEMS = 1000
@@ -17,6 +19,8 @@ MAX_BATCH_CALLS = 100
 MAX_PARTS = 10_000  # as in S3
 MAX_SEGMENT_SIZE = 1 << 30
 
+_PROJECT = re.compile(r"[a-z0-9][a-z0-9.:-]{0,99}")  # old IDs begin with a domain and a colon
+
 
 @dataclass(frozen=True, slots=True)
 class Options:
@@ -25,6 +29,7 @@ class Options:
     timeout: float = 30  # seconds without progress before a call fails
     bwlimit: int | None = None  # bytes of content a second, each way
     segment_size: int = 64 << 20
+    billing_project: str | None = None  # pays for the requests, where the bucket's owner does not
 
     def __post_init__(self) -> None:
         if not self.timeout > 0:
@@ -35,6 +40,8 @@ class Options:
             raise ValueError("the segment size must be between 1 byte and 1 GiB")
         if self.parts_bucket is not None:
             check_bucket_name(self.parts_bucket)
+        if self.billing_project is not None and not _PROJECT.fullmatch(self.billing_project):
+            raise ValueError("the billing project must be a project's ID or number, such as my-project-123")
 
 
 def check_bucket_name(name: str) -> None:

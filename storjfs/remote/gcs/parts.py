@@ -4,17 +4,21 @@
 - `0/{number}`: a part. `1/{number}` and `2/{number}`: what each round of composing made.
 - `base/0` and `seam/0`, for an append: a copy of the old object, and the bytes that fill its last segment.
 - `whole/0`: the finished object, where it has yet to be rewritten into another bucket.
+
+In a hierarchical bucket each "/" would make a folder, so there the object is named by a digest, and "-"
+stands before a number.
 """
 
 import hashlib
 import re
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 from storjfs.remote.errors import DestinationChanged, ObjectNotFound
 from storjfs.remote.gcs.bucket import Bucket
 from storjfs.remote.gcs.metadata import NOTE_PREFIX
-from storjfs.remote.gcs.names import PARTS_PREFIX
+from storjfs.remote.gcs.names import PARTS_PREFIX, fits_hierarchy
 from storjfs.remote.gcs.options import MAX_COMPOSE_SOURCES
 from storjfs.remote.gcs.records import Stored
 from storjfs.remote.gcs.tasks import each
@@ -24,19 +28,50 @@ PARALLEL_COMPOSES = 3  # at each of up to two levels
 
 _MADE_FROM = NOTE_PREFIX + "made-from"
 _LONGEST_OBJECT = 900  # bytes of the object's name that fit into a part's
+_DIGEST_LENGTH = 32
 
 Found = Mapping[str, Stored]  # by name
 
 
-def stem_of(name: str) -> str:
-    """What the names of all uploads to this object begin with."""
-    if len(whole := name.encode()) > _LONGEST_OBJECT:
-        name = whole[: _LONGEST_OBJECT - 32].decode(errors="ignore") + digest(name)
-    return f"{PARTS_PREFIX}{name}-"
+@dataclass(frozen=True, slots=True)
+class Shelf:
+    """Where in their bucket an upload's parts lie. Earlier releases knew only the default."""
+
+    root: str = ""
+    flat: bool = False
+
+    @classmethod
+    def under(cls, prefix: str, *, flat: bool) -> Self:
+        """The bucket's root, if the prefix leaves no room."""
+        folder = (prefix + PARTS_PREFIX).encode()
+        fits = fits_hierarchy(folder) if flat else len(prefix.encode()) <= _LONGEST_OBJECT - _DIGEST_LENGTH
+        return cls(prefix if fits else "", flat)
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        kind, _, root = text.removeprefix("/").partition("/")
+        return cls(root, kind == "flat")
+
+    def __str__(self) -> str:
+        """How an upload's ID ends."""
+        return f"/{'flat' if self.flat else 'nested'}/{self.root}" if self.root or self.flat else ""
+
+    @property
+    def folder(self) -> str:
+        return self.root + PARTS_PREFIX
+
+    def stem_of(self, name: str) -> str:
+        """What the names of all uploads to this object begin with."""
+        rest, room = name.removeprefix(self.root), _LONGEST_OBJECT - len(self.root.encode())
+        if self.flat:
+            rest = digest(name)
+        elif len(whole := rest.encode()) > room:
+            rest = whole[: room - _DIGEST_LENGTH].decode(errors="ignore") + digest(name)
+        return f"{self.folder}{rest}-"
 
 
 def digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
+    return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,24 +79,25 @@ class Parts:
     bucket: Bucket
     name: str  # of the final object
     token: str
+    shelf: Shelf
 
     @property
     def prefix(self) -> str:
-        return f"{stem_of(self.name)}{self.token}-"
+        return f"{self.shelf.stem_of(self.name)}{self.token}-"
 
     @property
     def descriptor(self) -> str:
         return self.prefix + DESCRIPTOR
 
     def named(self, phase: int | str, number: int = 0) -> str:
-        return f"{self.prefix}{phase}/{number:05}"
+        return f"{self.prefix}{phase}{'-' if self.shelf.flat else '/'}{number:05}"
 
     async def find(self) -> Found:
         return {stored.name: stored for stored in await self.bucket.everything(self.prefix)}
 
     def sent(self, found: Found) -> dict[int, Stored]:
         """The parts, by index."""
-        pattern = re.compile(re.escape(self.prefix) + "0/([0-9]{5})")
+        pattern = re.compile(re.escape(self.prefix) + "0[/-]([0-9]{5})")
         return {int(match[1]): stored for name, stored in found.items() if (match := pattern.fullmatch(name))}
 
     async def copy_part(self, found: Found, source_bucket: Bucket, source: Stored) -> Stored:

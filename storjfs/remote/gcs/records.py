@@ -9,9 +9,12 @@ from typing import Any, NamedTuple, Self
 
 from storjfs.remote.base import Metadata, ObjectInfo
 from storjfs.remote.errors import ObjectNotFound, Unavailable
-from storjfs.remote.gcs import checksums, metadata
+from storjfs.remote.gcs import checksums, headers, metadata, posix
 
-FIELDS = "name,generation,metageneration,size,crc32c,md5Hash,timeCreated,timeDeleted,storageClass,metadata"
+FIELDS = (
+    "name,generation,metageneration,size,crc32c,md5Hash,timeCreated,timeDeleted,storageClass,metadata,"
+    + ",".join(headers.FIELDS)
+)
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -52,7 +55,7 @@ class Stored:
     created_ns: int
     deleted_ns: int | None
     storage_class: str
-    metadata: Metadata  # untranslated
+    metadata: Metadata  # untranslated, with the headers as pairs
 
     @classmethod
     def parse(cls, item: Any) -> Self:
@@ -62,25 +65,42 @@ class Stored:
             if stamp.size < 0:
                 raise ValueError("a negative size")
             pairs = (item.get("metadata") or {}).items()
-            deleted_ns = _time_ns(item["timeDeleted"]) if item.get("timeDeleted") else 0
+            fields = {field: text(item.get(field) or "") for field in headers.FIELDS}
+            deleted_ns = time_ns(item["timeDeleted"]) if item.get("timeDeleted") else 0
             return cls(
                 text(item["name"]),
                 stamp,
                 int(item.get("metageneration", 1)),
                 base64.b64decode(item.get("md5Hash", "")),
-                _time_ns(item.get("timeCreated") or item["created"]),  # fake-gcs-server's name after a patch
+                time_ns(item.get("timeCreated") or item["created"]),  # fake-gcs-server's name after a patch
                 deleted_ns if deleted_ns > 0 else None,
                 text(item.get("storageClass", "")),
-                {text(key): text(value) for key, value in pairs if value is not None},
+                headers.without({text(key): text(value) for key, value in pairs if value is not None})
+                | headers.from_fields(item["name"], fields),
             )
 
     @property
     def version(self) -> str:
         return str(self.stamp)
 
-    def info(self, key: bytes) -> ObjectInfo:
+    @property
+    def target_in_metadata(self) -> bytes:
+        return posix.target_in_metadata(self.metadata, self.stamp.size)
+
+    @property
+    def pairs(self) -> Metadata:
+        """The metadata as callers see it."""
+        return metadata.from_stored(self.metadata, self.stamp.size)
+
+    def says(self, stored: Metadata) -> bool:
+        """Whether it has this custom metadata. The server may add headers, or spell them its own way."""
+        return headers.without(self.metadata) == headers.without(stored)
+
+    def info(self, key: bytes, given: Metadata | None = None) -> ObjectInfo:
+        """A call gives back the metadata that it was `given`, whatever headers the object has besides."""
+        size = self.stamp.size or len(self.target_in_metadata)
         return ObjectInfo(
-            key, self.stamp.size, self.version, self.created_ns, metadata.from_stored(self.metadata)
+            key, size, self.version, self.created_ns, self.pairs if given is None else dict(given)
         )
 
 
@@ -102,5 +122,5 @@ def text(value: Any) -> str:
     return str.encode(value).decode()
 
 
-def _time_ns(value: str) -> int:
+def time_ns(value: str) -> int:
     return (datetime.fromisoformat(value) - _EPOCH) // timedelta(microseconds=1) * 1000

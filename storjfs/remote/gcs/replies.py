@@ -56,6 +56,10 @@ class Reply:
             return Unavailable(f"Google Cloud Storage keeps failing ({said})")
         if reason in _QUOTA_REASONS:
             return QuotaExceeded(f"a quota of the Google Cloud project is used up ({said})")
+        if self.status == 400 and "requester pays" in message.lower():
+            return Rejected(
+                "the bucket bills its requesters; name the project that pays with --gcs-billing-project"
+            )
         if self.status == 401:
             return PermissionDenied(f"Google Cloud Storage does not accept the credentials ({said})")
         if self.status == 403:

@@ -10,7 +10,7 @@ import trio
 
 from storjfs.remote.base import Traffic
 from storjfs.remote.errors import Unavailable
-from storjfs.remote.gcs.credentials import TokenSource
+from storjfs.remote.gcs.credentials import Replaceable, TokenSource
 from storjfs.remote.gcs.options import GOOGLE, Options
 from storjfs.remote.gcs.replies import Reply
 
@@ -80,6 +80,9 @@ class Session:
     def __init__(self, client: httpx.AsyncClient, tokens: TokenSource | None, options: Options) -> None:
         self.traffic = Traffic()
         self.timeout = options.timeout
+        self.billing_project = options.billing_project
+        # The calls on folders take no `userProject`.
+        self._billing = {"x-goog-user-project": options.billing_project} if options.billing_project else {}
         self.up, self.down = Pace(options.bwlimit), Pace(options.bwlimit)
         self._client = client
         self._tokens = tokens
@@ -89,7 +92,7 @@ class Session:
     async def send(self, call: Call) -> Reply:
         """The first reply that is final. Raises if none comes within the timeout."""
         backoff = Backoff(self.timeout)
-        repeated, attempts = False, 0
+        repeated, is_replaced, attempts = False, False, 0
         rejected: Mapping[str, str] | None = None
         while True:
             attempts += 1
@@ -98,7 +101,7 @@ class Session:
                     if attempts == 1 and self.traffic.online:
                         backoff.restart()  # the queue was moving
                     authorization = await self._authorization(rejected, backoff.deadline)
-                    reply = await self._attempt(call, authorization, backoff.deadline)
+                    reply = await self._attempt(call, {**authorization, **self._billing}, backoff.deadline)
             except Unavailable as error:
                 self.traffic.online, repeated = False, True
                 if attempts == 1 and not isinstance(error, _Silence):
@@ -111,12 +114,19 @@ class Session:
                 backoff.restart()
             if reply.status == 401 and self._tokens and rejected is None:
                 rejected = authorization
+            elif reply.status == 403 and not is_replaced and await self._has_other_than(authorization):
+                is_replaced = True
             elif not reply.transient:
                 return reply
             elif await backoff.pause(reply.retry_after):
                 repeated |= not reply.throttled
             else:
                 raise reply.error()
+
+    async def _has_other_than(self, denied: Mapping[str, str]) -> bool:
+        with trio.move_on_after(self.timeout):
+            return isinstance(self._tokens, Replaceable) and await self._tokens.has_other_than(denied)
+        return False
 
     async def _authorization(self, rejected: Mapping[str, str] | None, deadline: float) -> Mapping[str, str]:
         if not self._tokens:
