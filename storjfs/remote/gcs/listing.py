@@ -62,19 +62,25 @@ async def _stand_ins(
     return [found] if (found := await folders.stand_in(folder)) else []
 
 
-async def versions(bucket: Bucket, names: Names, prefix: bytes, cursor: bytes | None) -> VersionPage:
+async def versions(
+    bucket: Bucket, names: Names, prefix: bytes, cursor: bytes | None, delimiter: str | None = None
+) -> VersionPage:
     """Google lists a name's generations oldest first, so a page here ends before its last name."""
     if (folder := names.folder(prefix)) is None:
         return VersionPage([], None)
     found: list[Stored] = []
+    prefixes: set[str] = set()
     start, token = cursor.decode() if cursor else None, None
     while True:
-        listed = await bucket.page(folder, token, MAX_PAGE_ITEMS, versions="true", startOffset=start)
+        listed = await bucket.page(
+            folder, token, MAX_PAGE_ITEMS, versions="true", startOffset=start, delimiter=delimiter
+        )
         found += listed.objects
+        prefixes.update(listed.prefixes)
         if (token := listed.token) is None or (found and found[0].name != found[-1].name):
             break
-        if len(found) > MAX_LISTED:
-            raise Rejected(f"an object has more than {MAX_LISTED} versions")
+        if len(found) + len(prefixes) > MAX_LISTED:
+            raise Rejected(f"an object has more than {MAX_LISTED} versions, or a folder as many folders")
     unfinished = found[-1].name if token else None
     whole = [stored for stored in found if stored.name != unfinished and _is_shown(stored)]
     whole.sort(key=lambda stored: (stored.name, -stored.stamp.generation))
@@ -82,6 +88,7 @@ async def versions(bucket: Bucket, names: Names, prefix: bytes, cursor: bytes | 
     return VersionPage(
         [version for name, history in histories for version in _with_markers(names.key(name), history)],
         unfinished.encode() if unfinished else None,
+        [names.key(name) for name in sorted(prefixes) if not is_part(name)],
     )
 
 
@@ -93,7 +100,9 @@ def _with_markers(key: bytes, newest_first: Iterator[Stored]) -> Iterator[Versio
         if ended and (successor is None or ended < successor.created_ns):
             marker = replace(info, size=0, version=f"deleted {info.version}", created_ns=ended, metadata={})
             yield Version(marker, is_delete_marker=True, is_latest=successor is None)
-        yield Version(info, is_delete_marker=False, is_latest=not ended)
+        size, crc = stored.stamp.size, stored.stamp.crc
+        fingerprint = None if crc is None else b"%d:%d:%s" % (size, crc, stored.md5)
+        yield Version(info, is_delete_marker=False, is_latest=not ended, fingerprint=fingerprint)
         successor = stored
 
 

@@ -4,7 +4,8 @@ import contextlib
 import hashlib
 import re
 import secrets
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from cachetools import LRUCache
@@ -29,6 +30,7 @@ FORMAT = "1"
 FORMAT_KEY = NOTE_PREFIX + "format"
 _TARGET_KEY = NOTE_PREFIX + "target"  # buckets can share a parts bucket
 
+_DESCRIPTOR = re.compile(f"([0-9a-f]{{32}})-{DESCRIPTOR}")
 _ENDED = "the upload was committed, aborted or removed by a lifecycle rule"
 
 
@@ -76,21 +78,31 @@ class Multipart:
         return f"{parts.token}@{parts.bucket.name}{parts.shelf}"
 
     async def pending(self, name: str) -> list[PendingUpload]:
-        found = await self._pending_on(shelf := await self._shelf(), name)
-        if shelf != Shelf():
-            with contextlib.suppress(PermissionDenied):  # then no earlier release could write there either
-                found += await self._pending_on(Shelf(), name)
-        return found
-
-    async def _pending_on(self, shelf: Shelf, name: str) -> list[PendingUpload]:
-        stem = shelf.stem_of(name)
-        pattern = re.compile(f"{re.escape(stem)}([0-9a-f]{{32}})-{DESCRIPTOR}")
         return [
             PendingUpload(f"{match[1]}@{self._parts_bucket.name}{shelf}", from_stored(stored.metadata))
-            for stored in await self._parts_bucket.everything(stem, delimiter="/")
-            if (match := pattern.fullmatch(stored.name))
+            for shelf, stored in await self._search(lambda shelf: shelf.stem_of(name), delimiter="/")
+            if (match := _DESCRIPTOR.fullmatch(stored.name.removeprefix(shelf.stem_of(name))))
             if stored.metadata.get(_TARGET_KEY) == self._target(name)
         ]
+
+    async def unfinished(self, folder: str) -> list[tuple[str, int]]:
+        """For each upload under the folder, the object's name and the bytes that its parts take."""
+        sizes: Counter[tuple[str, str]] = Counter()
+        for shelf, stored in await self._search(lambda shelf: shelf.folder + shelf.spelling(folder)):
+            if owner := shelf.owner_of(stored.name):
+                sizes[owner] += stored.stamp.size
+        return [(name, size) for (name, _), size in sizes.items()]
+
+    async def _search(self, start: Callable[[Shelf], str], **more: str) -> list[tuple[Shelf, Stored]]:
+        """Where new parts go, and where earlier releases put them."""
+        shelf, everything = await self._shelf(), self._parts_bucket.everything
+        found = {stored.name: (shelf, stored) for stored in await everything(start(shelf), **more)}
+        if shelf != Shelf():
+            with contextlib.suppress(PermissionDenied):  # then they could not write there either
+                found = {
+                    stored.name: (Shelf(), stored) for stored in await everything(start(Shelf()), **more)
+                } | found
+        return list(found.values())
 
     async def upload_part(self, name: str, upload_id: str, index: int, source: Source) -> None:
         if not 0 <= index < MAX_PARTS:

@@ -5,8 +5,8 @@
 - `base/0` and `seam/0`, for an append: a copy of the old object, and the bytes that fill its last segment.
 - `whole/0`: the finished object, where it has yet to be rewritten into another bucket.
 
-In a hierarchical bucket each "/" would make a folder, so there the object is named by a digest, and "-"
-stands before a number.
+In a hierarchical bucket each "/" would make a folder, so there the object's name is percent-encoded, and
+"-" stands before a number.
 """
 
 import hashlib
@@ -14,6 +14,7 @@ import re
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
+from urllib.parse import unquote
 
 from storjfs.remote.errors import DestinationChanged, ObjectNotFound
 from storjfs.remote.gcs.bucket import Bucket
@@ -28,7 +29,9 @@ PARALLEL_COMPOSES = 3  # at each of up to two levels
 
 _MADE_FROM = NOTE_PREFIX + "made-from"
 _LONGEST_OBJECT = 900  # bytes of the object's name that fit into a part's
+_LONGEST_FLAT = 400
 _DIGEST_LENGTH = 32
+_TEMPORARY = re.compile(r"(.*)-([0-9a-f]{32})-[^-]+(?:-[0-9]{5})?")
 
 Found = Mapping[str, Stored]  # by name
 
@@ -60,12 +63,21 @@ class Shelf:
     def folder(self) -> str:
         return self.root + PARTS_PREFIX
 
+    def spelling(self, name: str) -> str:
+        rest = name.removeprefix(self.root)
+        return rest.replace("%", "%25").replace("/", "%2F") if self.flat else rest
+
+    def owner_of(self, temporary: str) -> tuple[str, str] | None:
+        """The object's name, which may be shortened, and the upload's token."""
+        if not (match := _TEMPORARY.fullmatch(temporary.removeprefix(self.folder))):
+            return None
+        return self.root + (unquote(match[1]) if self.flat else match[1]), match[2]
+
     def stem_of(self, name: str) -> str:
         """What the names of all uploads to this object begin with."""
-        rest, room = name.removeprefix(self.root), _LONGEST_OBJECT - len(self.root.encode())
-        if self.flat:
-            rest = digest(name)
-        elif len(whole := rest.encode()) > room:
+        rest = self.spelling(name)
+        room = _LONGEST_FLAT if self.flat else _LONGEST_OBJECT - len(self.root.encode())
+        if len(whole := rest.encode()) > room:
             rest = whole[: room - _DIGEST_LENGTH].decode(errors="ignore") + digest(name)
         return f"{self.folder}{rest}-"
 

@@ -1,4 +1,4 @@
-"""One bucket under one prefix, as a `Remote`, an `Appender` and a `FolderMover`."""
+"""One bucket under one prefix, as a `Remote`, an `Appender`, an `Archive` and a `FolderMover`."""
 
 import contextlib
 import os
@@ -12,6 +12,8 @@ from storjfs.remote.base import (
     PendingUpload,
     Source,
     Traits,
+    UnfinishedUpload,
+    Version,
     VersionPage,
 )
 from storjfs.remote.errors import (
@@ -103,6 +105,25 @@ class GcsRemote:
 
     async def versions(self, prefix: bytes, *, cursor: bytes | None = None) -> VersionPage:
         return await listing.versions(self._bucket, self._names, prefix, cursor)
+
+    async def versions_in(self, prefix: bytes, *, cursor: bytes | None = None) -> VersionPage:
+        return await listing.versions(self._bucket, self._names, prefix, cursor, "/")
+
+    async def erase(self, versions: Sequence[Version]) -> Sequence[RemoteError | None]:
+        """A delete marker is not stored, and goes with the version that it ends."""
+        stored = {
+            index: (self._names.existing(each.info.key), Stamp.parse(each.info.version).generation)
+            for index, each in enumerate(versions)
+            if not each.is_delete_marker
+        }
+        results = dict(zip(stored, await self._bucket.delete(list(stored.values()), erase=True), strict=True))
+        return [results.get(index) for index in range(len(versions))]
+
+    async def unfinished_uploads(self, prefix: bytes) -> Sequence[UnfinishedUpload]:
+        if (folder := self._names.folder(prefix)) is None:
+            return []
+        sizes = await self._multipart.unfinished(folder)
+        return [UnfinishedUpload(self._names.key(name), size) for name, size in sizes]
 
     async def stat(self, key: bytes) -> ObjectInfo:
         return (await self._find(self._names.existing(key))).info(key)
