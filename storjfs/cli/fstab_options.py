@@ -20,11 +20,7 @@ _NO_EFFECT = re.compile(
     r"|nosuid|nodev|nomand|(no)?(relatime|diratime|lazytime|iversion)|nostrictatime"
     r"|default-permissions|user-id|group-id|max-read"
 )
-_OWNER = "with setuid=USER that user runs the mount and owns its files"
 _IMPOSSIBLE = {
-    "uid": _OWNER,
-    "gid": _OWNER,
-    "umask": "each file keeps its own mode",
     "strictatime": "a read never moves atime, since each would cost a request",
     "dirsync": "a change of names survives power loss only after an fsync of its folder",
     "suid": "whoever can write to the bucket could then become root here",

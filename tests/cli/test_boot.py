@@ -153,7 +153,6 @@ def test_the_helper_takes_the_usual_options():
         ("wobble", "unknown option 'wobble'.* cache_size="),
         ("foreground", "unknown option"),
         ("strictatime", "never moves atime"),
-        ("uid=1000", "setuid=USER"),
         ("suid", "could then become root"),
         ("cache_size", "needs a value"),
         ("allow_other=1", "takes no value"),
