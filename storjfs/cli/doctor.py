@@ -2,9 +2,12 @@
 
 import ctypes
 import logging
+import os
+import shlex
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import click
 
@@ -12,6 +15,8 @@ from storjfs.cli import preflight
 from storjfs.cli.access import describe
 from storjfs.cli.options import place_options
 from storjfs.crypto.grant import Grant
+from storjfs.daemon.mount_table import read_mounts
+from storjfs.desktop import indexers
 from storjfs.messages.failure import Failure, explained
 from storjfs.messages.wording import counted, duration, printable
 from storjfs.settings import config, grants
@@ -19,6 +24,7 @@ from storjfs.settings.folders import embedded_store_folder
 from storjfs.settings.lifetimes import grant_warnings
 from storjfs.settings.units import format_time
 
+UMOUNT_HELPER = "umount.fuse.storjfs"
 SATELLITE_SECONDS = 10
 CLOCK_SLACK_SECONDS = 300
 _UNSYNCHRONISED = 5  # TIME_ERROR, from adjtimex(2)
@@ -40,6 +46,8 @@ def doctor(access: str | None, local: bool) -> None:
         ("Grant", examination.check_grant),
         ("Satellite", examination.check_satellite),
         ("Clock", examination.check_clock),
+        ("umount", _check_umount_helper),
+        ("Indexers", _check_indexers),
     ]
     passed = [_run(title, check) for title, check in checks]
     sys.exit(0 if all(passed) else 1)
@@ -48,12 +56,13 @@ def doctor(access: str | None, local: bool) -> None:
 def _run(title: str, check: Callable[[], str]) -> bool:
     try:
         with explained():
-            verdict, colour, text = "ok", "green", check()
+            verdict, colour, lines = "ok", "green", [check()]
     except _Caution as caution:
-        verdict, colour, text = "warn", "yellow", str(caution)
+        verdict, colour, lines = "warn", "yellow", list(caution.args)
     except Failure as failure:
-        verdict, colour, text = "FAIL", "red", failure.message
-    click.echo(f"{click.style(f'{verdict:<5}', fg=colour)} {title:<10} {printable(text)}")
+        verdict, colour, lines = "FAIL", "red", [failure.message]
+    for line in lines:
+        click.echo(f"{click.style(f'{verdict:<5}', fg=colour)} {title:<10} {printable(line)}")
     return verdict != "FAIL"
 
 
@@ -63,6 +72,8 @@ def _check_fuse() -> str:
         import pyfuse3
     except ImportError as error:
         raise Failure(f"pyfuse3 does not load ({error}); install the fuse3 package") from None
+    if not os.path.exists("/etc/mtab"):
+        raise _Caution("only root can unmount without /etc/mtab; run: sudo ln -s /proc/self/mounts /etc/mtab")
     return f"{preflight.FUSE_DEVICE} opens, fusermount3 is installed, pyfuse3 {pyfuse3.__version__} loads"
 
 
@@ -77,6 +88,25 @@ def _check_isal() -> str:
 
 def _check_config() -> str:
     return f"{counted(len(config.mount_defaults()), 'setting')} in {config.config_file()}"
+
+
+def _check_umount_helper() -> str:
+    if os.path.exists(f"/sbin/{UMOUNT_HELPER}"):
+        return "it waits until the changes are sent"
+    if not os.path.exists("/sbin/mount.storjfs"):
+        return "it does not wait until the changes are sent; `storjfs unmount` does"
+    helper = Path("/sbin/mount.storjfs").resolve().with_name(UMOUNT_HELPER)
+    raise _Caution(
+        "it does not wait until the changes are sent, so a shutdown leaves them for the next mount; "
+        f"run: sudo ln -s {shlex.quote(str(helper))} /sbin/"
+    )
+
+
+def _check_indexers() -> str:
+    own = [path for path, mount in read_mounts().items() if mount.is_ours and mount.owner == os.geteuid()]
+    if warnings := list(indexers.warnings(own)):
+        raise _Caution(*warnings)
+    return "neither updatedb nor GNOME's or KDE's search is set to walk your present mounts"
 
 
 class _Examination:

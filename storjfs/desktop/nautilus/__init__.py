@@ -2,3 +2,7 @@
 
 Nothing here may wait for a mount, or the window would freeze: child processes do that.
 """
+
+import gi
+
+gi.require_version("Gtk", "4.0")

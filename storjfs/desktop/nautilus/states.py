@@ -28,14 +28,19 @@ class States:
         self._timer = 0
         self._is_asking = False
         self._has_news = False
+        self._rested_at = 0.0
+        self._redrawn: set[str] = set()  # at our own request
         self._mounts_seen = (-1.0, False)
 
     def of(self, path: str) -> Record | None:
         return self._records.get(path)
 
     def follow(self, path: str) -> None:
-        if path not in self._records and self._is_anything_mounted():
-            self._records[path] = None
+        """Nautilus has met this file, or seen it change."""
+        if path in self._redrawn:
+            self._redrawn.remove(path)
+        elif self._is_anything_mounted():
+            self._records.setdefault(path, None)
             self.ask_soon()
 
     def ask_soon(self) -> None:
@@ -52,19 +57,21 @@ class States:
     def _schedule(self, seconds: float) -> None:
         if self._timer:
             GLib.source_remove(self._timer)
+        seconds = max(seconds, self._rested_at - time.monotonic())
         self._timer = GLib.timeout_add(int(seconds * 1000), self._ask)
 
     def _ask(self) -> None:
         self._timer, self._has_news = 0, False
         self._records = {path: record for path, record in self._records.items() if _shown(path)}
+        self._redrawn &= self._records.keys()
         if not self._records:
             self._end_child()
             return
-        paths, began = list(self._records), time.monotonic()
+        paths, began, was_running = list(self._records), time.monotonic(), self._child is not None
         try:
             self._start_child()
         except GLib.Error:  # storjfs was removed
-            self._take(paths, {}, began)
+            self._take(paths, {})
             return
         self._is_asking = True
         deadline = GLib.timeout_add_seconds(ANSWER_SECONDS, lambda: self._child.force_exit() or True)
@@ -76,23 +83,27 @@ class States:
             except (GLib.Error, ValueError):  # no emblem is better than a stale one
                 self._end_child()
                 answer = dict.fromkeys(paths)
-            self._take(paths, answer, began)
+            if was_running:
+                self._rested_at = time.monotonic() + min(
+                    REST_FACTOR * (time.monotonic() - began), ANSWER_SECONDS
+                )
+            self._take(paths, answer)
 
         question = Gio.MemoryInputStream.new_from_bytes(GLib.Bytes(json.dumps(paths).encode() + b"\n"))
         self._child.get_stdin_pipe().splice_async(question, 0, GLib.PRIORITY_DEFAULT, None, None)
         self._answers.read_line_async(GLib.PRIORITY_DEFAULT, None, answered)
 
-    def _take(self, paths: list[str], answer: dict[str, Record | None], began: float) -> None:
+    def _take(self, paths: list[str], answer: dict[str, Record | None]) -> None:
         self._is_asking = False
         for path in paths:
             earlier, record = self._records.pop(path), answer.get(path)
             if path in answer:
                 self._records[path] = record
             if record != earlier and (file := _shown(path)):
+                self._redrawn.add(path)
                 file.invalidate_extension_info()
         is_busy = any(record and record["state"] in ("pending", "sending") for record in answer.values())
-        rest = max(BUSY_SECONDS if is_busy else IDLE_SECONDS, REST_FACTOR * (time.monotonic() - began))
-        self._schedule(FIRST_SECONDS if self._has_news else min(rest, ANSWER_SECONDS))
+        self._schedule(FIRST_SECONDS if self._has_news else BUSY_SECONDS if is_busy else IDLE_SECONDS)
 
     def _start_child(self) -> None:
         if self._child is None:

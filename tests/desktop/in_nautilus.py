@@ -1,0 +1,77 @@
+"""The extension in a real Nautilus under Xvfb, judged by the colours on the screen. Run only when named."""
+
+import json
+import os
+import re
+import subprocess
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from storjfs.desktop import installation
+from tests.cli.user import eventually
+
+EMBLEMS = Path(installation.__file__).with_name("emblems")
+LEAST_PIXELS = 60
+
+
+class Screen:
+    def __init__(self, user) -> None:
+        self._user = user
+
+    def shows(self, state: str) -> bool:
+        colour = re.search(r'fill="#(\w{6})"', (EMBLEMS / f"emblem-storjfs-{state}.svg").read_text())[1]
+        command = ["import", "-window", "root", "-depth", "8", "rgb:-"]
+        pixels = subprocess.run(command, env=self._user.env, capture_output=True, check=True).stdout
+        return pixels.count(bytes.fromhex(colour)) > LEAST_PIXELS
+
+    def press(self, *keys: str) -> None:
+        assert self._user.call(["xdotool", "key", "--delay", "1000", *keys]).returncode == 0
+
+
+@pytest.fixture
+def open_in_nautilus(user, session_bus):
+    with ExitStack() as stack:
+
+        def start(*command, **how) -> subprocess.Popen:
+            process = stack.enter_context(subprocess.Popen(command, env=user.env, **how))
+            stack.callback(process.terminate)
+            return process
+
+        def open_folder(folder: Path) -> Screen:
+            user.run("desktop", "install")
+            server = start("Xvfb", "-displayfd", "1", "-nolisten", "tcp", stdout=subprocess.PIPE, text=True)
+            user.env.update(
+                DISPLAY=f":{server.stdout.readline().strip()}",
+                PATH=os.defpath,  # Nautilus takes its Python from there
+                DBUS_SYSTEM_BUS_ADDRESS="disabled:",
+                GSETTINGS_BACKEND="memory",
+                GSK_RENDERER="cairo",
+                GTK_A11Y="none",
+            )
+            start("openbox")
+            start("nautilus", folder)
+            return Screen(user)
+
+        yield open_folder
+
+
+def test_emblems_follow_an_upload_and_the_menu_pins(user, satellite, bucket, open_in_nautilus):
+    folder = user.mount(bucket, "--bwlimit=500K")
+    with open(folder / "data.bin", "wb") as file:
+        file.write(os.urandom(6 << 20))
+        screen = open_in_nautilus(folder)
+        eventually(lambda: screen.shows("pending"))
+    eventually(lambda: screen.shows("sending"))
+    assert not screen.shows("pending")
+    user.run("sync", folder)
+    eventually(lambda: not screen.shows("sending"))
+    assert not screen.shows("pinned")
+
+    screen.press("ctrl+a", "Menu", "Up", "Up", "Up", "Return")  # from the bottom: Properties, Versions, Pin
+    eventually(lambda: screen.shows("pinned"))
+    assert json.loads(user.run("status", "--files", "--json", folder))["state"] == "pinned"
+
+    user.kill_daemon(folder)
+    eventually(lambda: not screen.shows("pinned"))
