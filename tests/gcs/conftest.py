@@ -11,6 +11,12 @@ from tests.gcs.place import GcsPlace  # noqa: E402
 from tests.gcs.strict_server import StrictServer  # noqa: E402
 
 
+@pytest.fixture(autouse=True)
+def no_metadata_server(monkeypatch):
+    """Where google-auth finds no credentials, it would ask one."""
+    monkeypatch.setenv("NO_GCE_CHECK", "true")
+
+
 @pytest.fixture(scope="session")
 def emulator():
     with Emulator() as emulator:

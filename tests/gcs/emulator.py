@@ -55,5 +55,8 @@ class Emulator:
         """Temporary objects included."""
         return sorted(item["name"] for item in self._client.get(f"/b/{bucket}/o").json().get("items", ()))
 
+    def resource(self, bucket, name):
+        return self._client.get(f"/b/{bucket}/o/{quote(name, safe='')}").json()
+
     def metadata(self, bucket, name):
-        return self._client.get(f"/b/{bucket}/o/{quote(name, safe='')}").json()["metadata"]
+        return self.resource(bucket, name)["metadata"]

@@ -7,9 +7,9 @@ from tests.support.outside import Place
 
 
 class GcsPlace(Place):
-    def __init__(self, server, *, versioned=False, parts_bucket=None):
+    def __init__(self, server, *, versioned=False, parts_bucket=None, **kind):
         self.server = server
-        self.bucket = server.make_bucket(versioned)
+        self.bucket = server.make_bucket(versioned, **kind)
         self.parts_bucket = parts_bucket
         self.location = f"gs://{self.bucket}"
         self.env = {"STORAGE_EMULATOR_HOST": server.endpoint}

@@ -10,10 +10,12 @@ from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, unquote
 
+from tests.gcs.strict_folders import HierarchicalBucket
 from tests.gcs.strict_store import Bucket, Refusal, require
 
 _BUCKET = "/storage/v1/b/([^/]+)"
 _OBJECT = _BUCKET + "/o/([^/]+)"
+_FOLDER = _BUCKET + "/folders/([^/]+)"
 _ROUTES = [
     ("get", "GET", _OBJECT),
     ("insert", "POST", f"/upload{_BUCKET}/o"),
@@ -26,7 +28,15 @@ _ROUTES = [
     ("move", "POST", f"{_OBJECT}/moveTo/o/([^/]+)"),
     ("batch", "POST", "/batch/storage/v1"),
     ("get_bucket", "GET", _BUCKET),
+    ("layout", "GET", f"{_BUCKET}/storageLayout"),
+    ("get_folder", "GET", _FOLDER),
+    ("delete_folder", "DELETE", _FOLDER),
+    ("rename_folder", "POST", f"{_FOLDER}/renameTo/folders/([^/]+)"),
+    ("make_folder", "POST", f"{_BUCKET}/folders"),
+    ("list_folders", "GET", f"{_BUCKET}/folders"),
+    ("get_operation", "GET", f"{_BUCKET}/operations/([^/]+)"),
 ]
+_NO_PAYER = "Bucket is a requester pays bucket but no user project provided."
 
 
 @dataclass
@@ -89,8 +99,9 @@ class StrictServer:
         self._http.shutdown()
         self._http.server_close()
 
-    def make_bucket(self, versioned=False):
-        self.buckets[name := f"test_{secrets.token_hex(8)}"] = Bucket(versioned)
+    def make_bucket(self, versioned=False, *, hierarchical=False):
+        kind = HierarchicalBucket if hierarchical else Bucket
+        self.buckets[name := f"test_{secrets.token_hex(8)}"] = kind(versioned)
         return name
 
     def names(self, bucket):
@@ -134,7 +145,13 @@ class StrictServer:
         if call == "batch":
             return self._batch(headers, body)
         bucket, names = self._bucket(path[0]), path[1:]
+        payer = headers.get("x-goog-user-project") if "folder" in call else query.get("userProject")
+        require(bucket.payer in (None, payer), 400, _NO_PAYER)
+        touched = [*names[::2], query["prefix"]] if "prefix" in query else names[::2]
+        require(all(name.startswith(bucket.allowed_prefix) for name in touched), 403)
         match call:
+            case "layout":
+                return {"hierarchicalNamespace": {"enabled": isinstance(bucket, HierarchicalBucket)}}
             case "get_bucket":
                 return {"versioning": {"enabled": bucket.versioned}}
             case "list":
@@ -145,6 +162,7 @@ class StrictServer:
                 return _read(bucket, bucket.find(*names, query.get("generation")), headers)
             case "insert":
                 (_, resource), (_, data) = _parts(headers, body)
+                require(json.loads(resource)["name"].startswith(bucket.allowed_prefix), 403)
                 return bucket.insert(query, json.loads(resource), data)
             case "delete":
                 bucket.delete(*names, query)
@@ -153,7 +171,7 @@ class StrictServer:
                 return bucket.move(*names, query)
             case "rewrite":
                 return bucket.rewrite(names[0], self._bucket(names[1]), names[2], query, json.loads(body))
-        return getattr(bucket, call)(*names, query, json.loads(body))
+        return getattr(bucket, call)(*names, query, json.loads(body or "{}"))
 
     def _batch(self, headers, body):
         requests = _parts(headers, body)
@@ -178,7 +196,8 @@ def _parts(headers, body):
 
 
 def _read(bucket, found, headers):
-    if found.encoding == "gzip" and headers.get("Accept-Encoding") != "gzip":
+    encoding = found.headers.get("contentEncoding")
+    if encoding == "gzip" and headers.get("Accept-Encoding") != "gzip":
         return Answer(200, gzip.decompress(found.data))
     first, last = map(int, re.fullmatch(r"bytes=(\d+)-(\d+)", headers["Range"]).groups())
     require(first < len(found.data), 416)
@@ -186,7 +205,7 @@ def _read(bucket, found, headers):
     if len(found.data) > 4096:  # as Storj's counter, which leaves out inline objects such as symlinks
         bucket.counts["bytes_out"] += len(data)
     described = {"Content-Range": f"bytes {first}-{first + len(data) - 1}/{len(found.data)}"}
-    return Answer(206, data, described | ({"Content-Encoding": found.encoding} if found.encoding else {}))
+    return Answer(206, data, described | ({"Content-Encoding": encoding} if encoding else {}))
 
 
 class _Server(ThreadingHTTPServer):

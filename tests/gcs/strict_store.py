@@ -11,6 +11,8 @@ from datetime import UTC, datetime, timedelta
 
 import google_crc32c
 
+HEADERS = ("contentType", "contentEncoding", "cacheControl", "contentDisposition", "contentLanguage")
+
 
 class Refusal(Exception):
     def __init__(self, status, message="refused", reason="invalid"):
@@ -27,7 +29,7 @@ def _b64(raw):
     return base64.b64encode(raw).decode()
 
 
-def _timestamp(milliseconds):
+def timestamp(milliseconds):
     moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=milliseconds)
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
@@ -41,7 +43,7 @@ class Object:
     crc32c: str
     composite: bool = False
     storage_class: str = "STANDARD"
-    encoding: str | None = None
+    headers: dict = field(default_factory=dict)
     metageneration: int = 1
     deleted: int | None = None
 
@@ -49,7 +51,7 @@ class Object:
         optional = {
             "metadata": self.metadata,
             "md5Hash": not self.composite and _b64(hashlib.md5(self.data).digest()),
-            "timeDeleted": self.deleted and _timestamp(self.deleted),
+            "timeDeleted": self.deleted and timestamp(self.deleted),
         }
         return {
             "name": self.name,
@@ -58,7 +60,8 @@ class Object:
             "metageneration": str(self.metageneration),
             "crc32c": self.crc32c,
             "storageClass": self.storage_class,
-            "timeCreated": _timestamp(self.generation),
+            "timeCreated": timestamp(self.generation),
+            **self.headers,
             **{key: value for key, value in optional.items() if value},
         }
 
@@ -70,6 +73,8 @@ class Bucket:
     noncurrent: dict = field(default_factory=dict)  # by name and generation
     counts: Counter = field(default_factory=Counter)
     has_move: bool = True
+    payer: str | None = None  # if set, requesters pay, and must name this project
+    allowed_prefix: str = ""  # outside it the account has no rights
     page_size: int = 1000
     rewrite_step: int = 400_000  # bytes that one call copies
 
@@ -105,15 +110,15 @@ class Bucket:
             old.deleted = now
             self.noncurrent[name, old.generation] = old
 
-    def store(self, name, data, resource=None, **details):
-        resource = resource or {}
+    def store(self, name, data, resource=None, *, encoding=None, **details):
+        resource = {"contentEncoding": encoding, **(resource or {})}
         metadata, crc = dict(resource.get("metadata") or {}), _b64(google_crc32c.value(data).to_bytes(4))
         require(0 < len(name.encode()) <= 1024 and not {"\r", "\n"} & set(name), 400, "a bad name")
         _check_size(metadata)
         require(resource.get("crc32c", crc) == crc, 400, "Provided CRC32C does not match")
         self._retire(name, now := self._tick())
-        self.live[name] = Object(name, data, metadata, now, crc, **details)
-        if not name.startswith(".storjfs-parts/"):
+        self.live[name] = Object(name, data, metadata, now, crc, headers=_headers(resource), **details)
+        if ".storjfs-parts/" not in name:
             self.counts["commits"] += 1
         return self.live[name]
 
@@ -147,7 +152,7 @@ class Bucket:
         state = {"totalBytesRewritten": str(done), "done": done == len(source.data)}
         if not state["done"]:
             return state | {"rewriteToken": f"{request}/{done}"}
-        resource = body or {"metadata": source.metadata}
+        resource = body or source.resource()
         stored = into.store(new_name, source.data, resource, composite=source.composite)
         return state | {"resource": stored.resource()}
 
@@ -156,7 +161,7 @@ class Bucket:
         source = self.find(name)
         require(int(query["ifSourceGenerationMatch"]) == source.generation, 412)
         self._check(new_name, query)
-        stored = self.store(new_name, source.data, {"metadata": source.metadata}, composite=source.composite)
+        stored = self.store(new_name, source.data, source.resource(), composite=source.composite)
         self._retire(name, stored.generation)
         return stored.resource()
 
@@ -168,6 +173,7 @@ class Bucket:
         }
         _check_size(merged)
         found.metadata, found.metageneration = merged, found.metageneration + 1
+        found.headers = _headers(found.headers | body)
         return found.resource()
 
     def _erase(self, found):
@@ -183,6 +189,9 @@ class Bucket:
         else:
             self._retire(name, self._tick())
 
+    def _more_prefixes(self, query):
+        return ()
+
     def list(self, query):
         """Every page but the first comes after an empty one."""
         prefix, start = query.get("prefix", ""), query.get("startOffset", "")
@@ -196,6 +205,7 @@ class Bucket:
             if found.name.startswith(prefix) and found.name >= start:
                 cut = found.name.find("/", len(prefix)) + 1 if "delimiter" in query else 0
                 entries[(found.name[:cut], 0) if cut else (found.name, found.generation)] = found
+        entries |= {(name, 0): None for name in self._more_prefixes(query)}
         rest = sorted(key for key in entries if key > tuple(after))
         page = rest[: min(int(query.get("maxResults", 1000)), self.page_size)]
         listed = {
@@ -204,6 +214,10 @@ class Bucket:
             "nextPageToken": len(page) < len(rest) and json.dumps([True, *page[-1]]),
         }
         return {key: value for key, value in listed.items() if value}
+
+
+def _headers(resource):
+    return {name: resource[name] for name in HEADERS if resource.get(name)}
 
 
 def _check_size(metadata):
