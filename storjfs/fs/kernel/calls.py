@@ -31,6 +31,7 @@ class Call:
     scope: trio.CancelScope | None = None  # if it can be interrupted
     run_directly: "Callable[[Call], Awaitable[None]] | None" = None
     answer: bytes | memoryview | FUSEError | None = None  # of a direct call, if it needs one
+    number: int = 0  # the st_ino that belongs in pyfuse3's reply
     outdates_attributes: bool = False  # it changed some that its reply cannot carry
 
     def arguments(self, layout: Struct) -> tuple[int, ...]:

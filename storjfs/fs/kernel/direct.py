@@ -12,6 +12,7 @@ from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.kernel import protocol
 from storjfs.fs.kernel.calls import Call, interruptible, uninterruptible
 from storjfs.fs.kernel.device import Device
+from storjfs.fs.kernel.entries import ListingReply
 from storjfs.fs.kernel.privileges import Privileges
 
 log = logging.getLogger(__name__)
@@ -31,6 +32,7 @@ class DirectCalls:
         self.handlers: dict[int, Callable[[Call], Awaitable[Result]]] = {
             protocol.READ: self._read,
             protocol.WRITE: self._write,
+            protocol.READDIRPLUS: self._list,
             protocol.FALLOCATE: self._fallocate,
             protocol.LSEEK: self._seek,
         }
@@ -74,6 +76,12 @@ class DirectCalls:
             await self._privileges.clear(call)
         await self._fs.handles.write(handle, offset, call.data)
         return protocol.WRITE_OUT.pack(len(call.data))
+
+    @interruptible
+    async def _list(self, call: Call) -> Result:
+        handle, offset, size = call.arguments(protocol.READ_IN)
+        await self._fs.streams.read(handle, offset, (reply := ListingReply(size)).add)
+        return bytes(reply)
 
     @interruptible
     async def _fallocate(self, call: Call) -> Result:

@@ -10,34 +10,12 @@ from pyfuse3 import EntryAttributes, FileInfo, RequestContext
 from storjfs.fs.attributes import Changes, Owner
 from storjfs.fs.errors import refusal
 from storjfs.fs.filesystem import Filesystem
-from storjfs.fs.inodes import Entry
 from storjfs.fs.kernel import protocol
 from storjfs.fs.kernel.calls import current_call, interruptible, uninterruptible
+from storjfs.fs.kernel.entries import attributes
 from storjfs.fs.kernel.privileges import Privileges
 
-# Programs size their buffers by this. Larger, and a peek at a file's head would look like a sequential read.
-PREFERRED_IO_SIZE = 32 << 10
 STATFS_BLOCK = 4096
-
-
-def _attributes(entry: Entry) -> EntryAttributes:
-    reply = EntryAttributes()
-    reply.st_ino = entry.inode
-    reply.entry_timeout = entry.name_seconds
-    reply.attr_timeout = entry.stat_seconds
-    if stat := entry.stat:
-        reply.st_mode = stat.mode
-        reply.st_nlink = entry.links
-        reply.st_uid = stat.uid
-        reply.st_gid = stat.gid
-        reply.st_rdev = stat.rdev
-        reply.st_size = entry.size
-        reply.st_blksize = PREFERRED_IO_SIZE
-        reply.st_blocks = -(-entry.size // 512)
-        reply.st_atime_ns = stat.atime_ns
-        reply.st_mtime_ns = stat.mtime_ns
-        reply.st_ctime_ns = stat.ctime_ns
-    return reply
 
 
 def _file_info(handle: int) -> FileInfo:
@@ -62,11 +40,11 @@ class Operations(pyfuse3.Operations):
 
     @interruptible
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        return _attributes(await self._fs.lookup(parent_inode, name))
+        return attributes(await self._fs.lookup(parent_inode, name))
 
     @interruptible
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        return _attributes(await self._fs.getattr(inode))
+        return attributes(await self._fs.getattr(inode))
 
     async def setattr(
         self,
@@ -92,7 +70,7 @@ class Operations(pyfuse3.Operations):
     async def _change(self, changes: Changes) -> EntryAttributes:
         call = current_call.get()
         changes = await self._privileges.completed(call, changes)
-        return _attributes(await self._fs.setattr(call.inode, changes))
+        return attributes(await self._fs.setattr(call.inode, changes))
 
     _change_locally = uninterruptible(_change)
     _change_interruptibly = interruptible(_change)
@@ -105,17 +83,17 @@ class Operations(pyfuse3.Operations):
     async def mknod(
         self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
-        return _attributes(await self._fs.mknod(parent_inode, name, mode, Owner(ctx.uid, ctx.gid), rdev))
+        return attributes(await self._fs.mknod(parent_inode, name, mode, Owner(ctx.uid, ctx.gid), rdev))
 
     @interruptible
     async def mkdir(self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext) -> EntryAttributes:
-        return _attributes(await self._fs.mkdir(parent_inode, name, mode, Owner(ctx.uid, ctx.gid)))
+        return attributes(await self._fs.mkdir(parent_inode, name, mode, Owner(ctx.uid, ctx.gid)))
 
     @interruptible
     async def symlink(
         self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
     ) -> EntryAttributes:
-        return _attributes(await self._fs.symlink(parent_inode, name, target, Owner(ctx.uid, ctx.gid)))
+        return attributes(await self._fs.symlink(parent_inode, name, target, Owner(ctx.uid, ctx.gid)))
 
     @interruptible
     async def create(
@@ -126,7 +104,7 @@ class Operations(pyfuse3.Operations):
             handle, entry = await self._fs.tmpfile(parent_inode, mode, owner, flags)
         else:
             handle, entry = await self._fs.create(parent_inode, name, mode, owner, flags)
-        return _file_info(handle), _attributes(entry)
+        return _file_info(handle), attributes(entry)
 
     @interruptible
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
@@ -152,7 +130,7 @@ class Operations(pyfuse3.Operations):
     async def link(
         self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
     ) -> EntryAttributes:
-        return _attributes(await self._fs.link(inode, new_parent_inode, new_name))
+        return attributes(await self._fs.link(inode, new_parent_inode, new_name))
 
     @interruptible
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
@@ -175,13 +153,6 @@ class Operations(pyfuse3.Operations):
     @uninterruptible
     async def opendir(self, inode: int, ctx: RequestContext) -> int:
         return self._fs.streams.open(inode)
-
-    @interruptible
-    async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
-        def emit(name: bytes, entry: Entry, next_offset: int) -> bool:
-            return pyfuse3.readdir_reply(token, name, _attributes(entry), next_offset)
-
-        await self._fs.streams.read(fh, start_id, emit)
 
     @uninterruptible
     async def releasedir(self, fh: int) -> None:

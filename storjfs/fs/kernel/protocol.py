@@ -8,6 +8,8 @@ MINOR: Final = 38
 
 # Opcodes
 FORGET: Final = 2
+GETATTR: Final = 3
+SETATTR: Final = 4
 READ: Final = 15
 WRITE: Final = 16
 GETXATTR: Final = 22
@@ -67,3 +69,8 @@ LSEEK_IN: Final = Struct("=QqI")  # handle, offset, whence
 LSEEK_OUT: Final = Struct("=Q")  # offset
 INVALIDATE_INODE_OUT: Final = Struct("=Qqq")  # inode, offset of the pages to drop or -1, length
 INVALIDATE_ENTRY_OUT: Final = Struct("=QI4x")  # folder, length of the name
+# Node ID, generation, the lifetimes of name and attributes; the attributes; st_ino, offset, name length, type
+DIRENTPLUS: Final = Struct("=QQQQII" + "QQQqqqIIIIIIIII4x" + "QQII")
+NUMBER: Final = Struct("=Q")  # st_ino
+ENTRY_NUMBER_AT: Final = REPLY_HEADER.size + 40  # in a reply that introduces a name
+ATTRIBUTES_NUMBER_AT: Final = REPLY_HEADER.size + 16  # in one to GETATTR or SETATTR

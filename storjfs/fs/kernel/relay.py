@@ -20,15 +20,15 @@ from storjfs.fs.kernel.calls import Call, current_call
 from storjfs.fs.kernel.descriptors import MessageReader, write_message
 from storjfs.fs.kernel.device import Device
 from storjfs.fs.kernel.direct import DirectCalls
+from storjfs.fs.kernel.entries import with_number
 from storjfs.fs.kernel.interrupts import Interrupts
-from storjfs.fs.kernel.protocol import READ_IN, REQUEST_HEADER
+from storjfs.fs.kernel.protocol import REQUEST_HEADER
 from storjfs.fs.kernel.workers import Watch, run_workers
 
 log = logging.getLogger(__name__)
 
 MAX_IN_A_ROW = 8  # requests, before other tasks get their turn
-MAX_LISTING = 64 << 10  # in one reply; the kernel holds extended attributes to the same
-MAX_MESSAGE = MAX_LISTING + 4096
+MAX_MESSAGE = (64 << 10) + 4096  # the kernel's limit for an extended attribute, and the rest
 
 # What pyfuse3 gets in place of a call that we answer directly, so that its worker runs that call like any
 # other. FORGET is the one request to which it sends no reply.
@@ -97,7 +97,7 @@ class Relay:
         elif call.opcode == protocol.INIT:
             self.device.reply(call, handshake.reply_to(call))
         else:
-            self.device.send(reply.tobytes())
+            self.device.send(with_number(call, reply).tobytes())
 
     def _send_answer(self, call: Call) -> None:
         if isinstance(call.answer, FUSEError):
@@ -109,9 +109,6 @@ class Relay:
 def _for_pyfuse3(call: Call) -> bytes:
     if call.opcode == protocol.INIT:
         return _with_arguments(call, handshake.FOR_LIBFUSE)
-    if call.opcode == protocol.READDIRPLUS:
-        handle, offset, size = call.arguments(READ_IN)
-        return _with_arguments(call, READ_IN.pack(handle, offset, min(size, MAX_LISTING)))
     if call.opcode == protocol.TMPFILE:  # its request and reply are laid out as those of CREATE
         size, _, *rest = REQUEST_HEADER.unpack_from(call.message)
         return REQUEST_HEADER.pack(size, protocol.CREATE, *rest) + call.message[REQUEST_HEADER.size :]
