@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from storjfs.cache.reader import Stream
 from storjfs.fs import attributes
 from storjfs.fs.errors import refusal
+from storjfs.fs.follow import Followers
 from storjfs.fs.guards import Guards, check_format
 from storjfs.fs.inodes import Inodes
 from storjfs.fs.siblings import SiblingPrefetch
@@ -42,10 +43,11 @@ class Handles:
         self._inodes = inodes
         self._guards = guards
         self._write_through = settings.write_through
-        self._keeps_times = settings.shared_locks  # otherwise the kernel's writeback cache does
+        self._keeps_stats = settings.shared_locks  # otherwise the kernel's writeback cache has size and times
         self._numbers = itertools.count(1)
         self._open: dict[int, _Handle] = {}
         self.siblings = SiblingPrefetch(engine.tree, engine.files.reader)
+        self.followers = Followers(engine.tree, engine.files.reading)
 
     async def open(self, inode: int, flags: int) -> int:
         if not isinstance(file := self._inodes.node(inode), File):
@@ -71,14 +73,21 @@ class Handles:
     def register(self, file: File, flags: int, *, created: bool = False) -> int:
         number = next(self._numbers)
         handle = self._open[number] = _Handle(file, _access(flags, created=created))
+        if self._keeps_stats and not file.opens.handles:
+            self.followers.unread.add(file)
         self._files.opening.open(file, handle.access)
         return number
 
     def file_of(self, number: int) -> File:
         return self._open[number].file
 
+    def notice_stat(self, inode: int) -> bool:
+        """Whether it is an open file that has grown elsewhere, and so still has its name."""
+        node = self._inodes.node(inode)
+        return isinstance(node, File) and self.followers.notice(node, inode)
+
     def note_modified(self, file: File) -> None:
-        if self._keeps_times:
+        if self._keeps_stats:
             now = time.time_ns()
             times = {attributes.MTIME: attributes.format_time(now), attributes.CTIME: str(now)}
             with contextlib.suppress(OSError), self._tree.store.transaction():
@@ -89,7 +98,7 @@ class Handles:
         handle = self._open[number]
         if not handle.stream.run:
             self.siblings.notice(handle.file)
-        return await self._files.reading.read(handle.file, offset, length, handle.stream)
+        return await self.followers.read(handle.file, offset, length, handle.stream)
 
     def has_writers(self, number: int) -> bool:
         return bool(self._open[number].file.opens.writers)

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from storjfs.fs.lock_table import Lock
 from storjfs.remote.errors import Unavailable
 from storjfs.writeback.locks import leases
 from tests.support.direct import Direct
@@ -32,7 +33,11 @@ def pair(remote, tmp_path, monkeypatch):
 
 
 def take(fs, handle, *, exclusive=True, wait=False):
-    fs.run(functools.partial(fs.fs.locks.take, handle, exclusive=exclusive, wait=wait))
+    fs.run(functools.partial(fs.fs.locks.take, Lock(handle, 1, exclusive=exclusive), wait=wait))
+
+
+def give(fs, handle):
+    fs.run(fs.fs.locks.give, Lock(handle, 1))
 
 
 def files_in(remote):
@@ -45,7 +50,7 @@ def test_a_counter_under_a_lock_loses_no_step(pair, remote):
         for _ in range(5):
             take(fs, handle, wait=True)
             fs.pwrite(handle, b"%d" % (int(fs.pread(handle, 9, 0)) + 1), 0)
-            fs.run(fs.fs.locks.give, handle)
+            give(fs, handle)
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(count, pair))
@@ -58,7 +63,7 @@ def test_readers_share_and_a_writer_waits_for_them(pair):
         take(fs, handle, exclusive=False)
     assert errno_of(take, one, handles[0]) == errno.EAGAIN
     assert other.listdir() == ["db"]
-    other.run(other.fs.locks.give, handles[1])
+    give(other, handles[1])
     take(one, handles[0])
     assert errno_of(functools.partial(take, exclusive=False), other, handles[1]) == errno.EAGAIN
 
@@ -87,16 +92,16 @@ def test_a_holder_that_was_away_sends_its_changes_only_if_nobody_broke_its_lock(
     if broken:
         take(other, theirs := other.open("db", os.O_RDWR), wait=True)
         other.pwrite(theirs, b"2", 0)
-        other.run(other.fs.locks.give, theirs)
+        give(other, theirs)
     remote.refusals = {}
     if broken:
         eventually(lambda: one.status().rescuable)
     if broken and not killed:
-        assert errno_of(one.write, "late", b"x") == errno_of(one.run, one.fs.locks.give, handle) == errno.EIO
+        assert errno_of(one.write, "late", b"x") == errno_of(give, one, handle) == errno.EIO
         assert errno_of(one.close, handle) == errno.EIO
     elif not killed:
         eventually(lambda: not any("lock" in notice.message for notice in one.status().errors))
-        one.run(one.fs.locks.give, handle)
+        give(one, handle)
     eventually(lambda: all(notice.needs_rescue for notice in one.sync()))
     assert files_in(remote) == ({b"db": b"2"} if broken else {b"db": b"1", b"db-journal": b"stale"})
     one.run(one.volume.rescue, tmp_path / "rescued")

@@ -29,6 +29,7 @@ class Call:
     data: bytes  # what a WRITE carries
     arrived: float
     scope: trio.CancelScope | None = None  # if it can be interrupted
+    ends_at_any_signal: bool = False
     run_directly: "Callable[[Call], Awaitable[None]] | None" = None
     answer: bytes | memoryview | FUSEError | None = None  # of a direct call, if it needs one
     number: int = 0  # the st_ino that belongs in pyfuse3's reply
@@ -41,6 +42,7 @@ class Call:
         return self.message[protocol.REQUEST_HEADER.size + layout.size :]
 
 
+Handler = Callable[[Call], Awaitable[bytes | memoryview]]  # of a direct call
 current_call: ContextVar[Call] = ContextVar("current_call")
 
 

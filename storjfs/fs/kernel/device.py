@@ -25,6 +25,7 @@ class Device:
     def __init__(self, descriptor: int) -> None:
         os.set_blocking(descriptor, False)
         self.descriptor = descriptor
+        self.features = 0  # as agreed at INIT
         self._reader = MessageReader(descriptor, MAX_WRITE + 4096)
         self._closing = False
         self._notifiers: set[object] = set()  # threads that may be writing
@@ -78,6 +79,14 @@ class Device:
     async def collect_pages(self, inode: int, offset: int) -> None:
         """Make the kernel drop a file's pages from there on, which it first writes back if they are dirty."""
         await self._notify([_inode_invalidation(inode, pages_from=offset)])
+
+    async def grow(self, inode: int, old_size: int, size: int, last_byte: bytes) -> None:
+        """With its writeback cache the kernel takes a size only from bytes that are stored in its pages.
+
+        It has padded the old last page with zeros, so that goes first.
+        """
+        store = _notification(protocol.STORE, protocol.STORE_OUT.pack(inode, size - 1, 1) + last_byte)
+        await self._notify([_inode_invalidation(inode, pages_from=old_size), store])
 
     async def _notify(self, messages: Iterable[bytes]) -> None:
         # The kernel may wait for requests meanwhile, so this must block neither handlers nor their threads.

@@ -3,17 +3,18 @@
 import errno
 import logging
 import os
-from collections.abc import Awaitable, Callable
 
 from pyfuse3 import FUSEError
 
 from storjfs.fs.errors import refusal
 from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.kernel import protocol
-from storjfs.fs.kernel.calls import Call, interruptible, uninterruptible
+from storjfs.fs.kernel.calls import Call, Handler, interruptible, uninterruptible
 from storjfs.fs.kernel.device import Device
 from storjfs.fs.kernel.entries import ListingReply
+from storjfs.fs.kernel.locking import LockCalls
 from storjfs.fs.kernel.privileges import Privileges
+from storjfs.fs.kernel.xattrs import XattrCalls
 
 log = logging.getLogger(__name__)
 
@@ -29,12 +30,15 @@ class DirectCalls:
         self._fs = filesystem
         self._device = device
         self._privileges = Privileges(filesystem)
-        self.handlers: dict[int, Callable[[Call], Awaitable[Result]]] = {
+        self.handlers: dict[int, Handler] = {
             protocol.READ: self._read,
             protocol.WRITE: self._write,
             protocol.READDIRPLUS: self._list,
             protocol.FALLOCATE: self._fallocate,
             protocol.LSEEK: self._seek,
+            protocol.COPY_FILE_RANGE: self._copy,
+            **XattrCalls(filesystem, device).handlers,
+            **(LockCalls(filesystem.locks, device).handlers if filesystem.locks else {}),
         }
 
     def answer_at_once(self, call: Call) -> bool:
@@ -47,8 +51,6 @@ class DirectCalls:
             case protocol.BATCH_FORGET:
                 for inode, lookups in protocol.FORGET_ONE.iter_unpack(call.after(protocol.BATCH_FORGET_IN)):
                     self._forget(inode, lookups)
-            case protocol.INTERRUPT:
-                pass  # it says too little to act on; see interrupts.py
             case _:
                 return False
         return True
@@ -71,11 +73,17 @@ class DirectCalls:
 
     @uninterruptible
     async def _write(self, call: Call) -> Result:
-        handle, offset, flags = call.arguments(protocol.WRITE_IN)
+        handle, offset, flags, open_flags = call.arguments(protocol.WRITE_IN)
         if flags & protocol.WRITE_KILL_SUIDGID:
             await self._privileges.clear(call)
+        if open_flags & os.O_APPEND and self._fs.locks and not flags & protocol.WRITE_FROM_CACHE:
+            offset = self._fs.handles.file_of(handle).size  # the kernel's may date from before a lock
         await self._fs.handles.write(handle, offset, call.data)
-        return protocol.WRITE_OUT.pack(len(call.data))
+        return protocol.SIZE_OUT.pack(len(call.data))
+
+    @interruptible
+    async def _copy(self, call: Call) -> Result:
+        return protocol.SIZE_OUT.pack(await self._fs.copies.copy(*call.arguments(protocol.COPY_IN)))
 
     @interruptible
     async def _list(self, call: Call) -> Result:

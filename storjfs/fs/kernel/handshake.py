@@ -18,7 +18,9 @@ FEATURES = (
     | protocol.BIG_WRITES
     | protocol.MAX_PAGES
     | protocol.DO_READDIRPLUS
-    | protocol.WRITEBACK_CACHE
+    | protocol.POSIX_ACL
+    | protocol.DONT_MASK  # a default ACL overrides the umask
+    | protocol.SETXATTR_EXT
     | protocol.PARALLEL_DIROPS  # or a lookup that waits makes others in its folder wait, unkillably
     | protocol.HANDLE_KILLPRIV_V2  # or each write(2) asks for security.capability; see privileges.py
 )
@@ -27,8 +29,14 @@ FEATURES = (
 FOR_LIBFUSE = protocol.INIT_IN.pack(protocol.MAJOR, 13, 0, protocol.DO_READDIRPLUS)
 
 
-def reply_to(init: Call) -> bytes:
-    _, _, read_ahead, offered = init.arguments(protocol.INIT_IN)
-    agreed = protocol.MAJOR, protocol.MINOR, read_ahead, offered & FEATURES
+def features(init: Call, *, shared_locks: bool) -> int:
+    """With its writeback cache the kernel ignores our sizes, so a lock could not refresh an open file."""
+    either = protocol.POSIX_LOCKS | protocol.FLOCK_LOCKS if shared_locks else protocol.WRITEBACK_CACHE
+    return init.arguments(protocol.INIT_IN)[3] & (FEATURES | either)
+
+
+def reply_to(init: Call, features: int) -> bytes:
+    read_ahead = init.arguments(protocol.INIT_IN)[2]
+    agreed = protocol.MAJOR, protocol.MINOR, read_ahead, features
     background = MAX_BACKGROUND, MAX_BACKGROUND * 3 // 4
     return protocol.INIT_OUT.pack(*agreed, *background, MAX_WRITE, 1, MAX_WRITE // mmap.PAGESIZE)

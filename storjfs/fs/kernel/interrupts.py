@@ -48,6 +48,12 @@ class Interrupts:
     def notice_call(self) -> None:
         self._called.set()
 
+    def notice_signal(self, unique: int) -> None:
+        """The kernel's INTERRUPT, which is right for a wait that any signal ends on a local disk too."""
+        for call in self._calls:
+            if call.unique == unique and call.ends_at_any_signal and call.scope:
+                call.scope.cancel()
+
     async def watch(self) -> None:
         while True:
             if not self._calls:

@@ -1,6 +1,5 @@
 """The calls that pyfuse3 decodes."""
 
-import errno
 from collections.abc import Sequence
 
 import pyfuse3
@@ -8,18 +7,18 @@ import trio
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext
 
 from storjfs.fs.attributes import Changes, Owner
-from storjfs.fs.errors import refusal
 from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.kernel import protocol
 from storjfs.fs.kernel.calls import current_call, interruptible, uninterruptible
 from storjfs.fs.kernel.entries import attributes
 from storjfs.fs.kernel.privileges import Privileges
+from storjfs.fs.lock_table import Lock
 
 STATFS_BLOCK = 4096
 
 
-def _file_info(handle: int) -> FileInfo:
-    return FileInfo(fh=handle, keep_cache=True)
+def _maker(ctx: RequestContext) -> Owner:
+    return Owner(ctx.uid, ctx.gid, ctx.umask)
 
 
 class Operations(pyfuse3.Operations):
@@ -31,6 +30,9 @@ class Operations(pyfuse3.Operations):
 
     def init(self) -> None:
         self.greeted.set()
+
+    def _file_info(self, handle: int) -> FileInfo:
+        return FileInfo(fh=handle, keep_cache=not self._fs.locks)
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         """The relay sends this in place of each call that is answered directly."""
@@ -44,7 +46,9 @@ class Operations(pyfuse3.Operations):
 
     @interruptible
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        return attributes(await self._fs.getattr(inode))
+        is_followed = self._fs.handles.notice_stat(inode)
+        entry = await self._fs.getattr(inode)
+        return attributes(entry._replace(links=entry.links or 1) if is_followed else entry)
 
     async def setattr(
         self,
@@ -83,28 +87,28 @@ class Operations(pyfuse3.Operations):
     async def mknod(
         self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
-        return attributes(await self._fs.mknod(parent_inode, name, mode, Owner(ctx.uid, ctx.gid), rdev))
+        return attributes(await self._fs.mknod(parent_inode, name, mode, _maker(ctx), rdev))
 
     @interruptible
     async def mkdir(self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext) -> EntryAttributes:
-        return attributes(await self._fs.mkdir(parent_inode, name, mode, Owner(ctx.uid, ctx.gid)))
+        return attributes(await self._fs.mkdir(parent_inode, name, mode, _maker(ctx)))
 
     @interruptible
     async def symlink(
         self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
     ) -> EntryAttributes:
-        return attributes(await self._fs.symlink(parent_inode, name, target, Owner(ctx.uid, ctx.gid)))
+        return attributes(await self._fs.symlink(parent_inode, name, target, _maker(ctx)))
 
     @interruptible
     async def create(
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
-        owner = Owner(ctx.uid, ctx.gid)
+        owner = _maker(ctx)
         if current_call.get().opcode == protocol.TMPFILE:
             handle, entry = await self._fs.tmpfile(parent_inode, mode, owner, flags)
         else:
             handle, entry = await self._fs.create(parent_inode, name, mode, owner, flags)
-        return _file_info(handle), attributes(entry)
+        return self._file_info(handle), attributes(entry)
 
     @interruptible
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
@@ -136,11 +140,15 @@ class Operations(pyfuse3.Operations):
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         if (call := current_call.get()).arguments(protocol.OPEN_IN)[1] & protocol.OPEN_KILL_SUIDGID:
             await self._privileges.clear(call)
-        return _file_info(await self._fs.handles.open(inode, flags))
+        return self._file_info(await self._fs.handles.open(inode, flags))
 
     @interruptible
     async def flush(self, fh: int) -> None:
-        await self._fs.handles.flush(fh)
+        try:
+            await self._fs.handles.flush(fh)
+        finally:
+            if self._fs.locks:  # any close ends all of a process's range locks on that file
+                await self._fs.locks.give(Lock(fh, current_call.get().arguments(protocol.FLUSH_IN)[0]))
 
     @interruptible
     async def fsync(self, fh: int, datasync: bool) -> None:
@@ -148,6 +156,8 @@ class Operations(pyfuse3.Operations):
 
     @uninterruptible
     async def release(self, fh: int) -> None:
+        if self._fs.locks:
+            self._fs.locks.release(fh)
         await self._fs.handles.release(fh)
 
     @uninterruptible
@@ -170,20 +180,6 @@ class Operations(pyfuse3.Operations):
         reply.f_files = reply.f_ffree = reply.f_favail = 1 << 30
         reply.f_namemax = 255
         return reply
-
-    @interruptible
-    async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
-        await self._fs.setxattr(inode, name, value)
-
-    @interruptible
-    async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
-        if not name.startswith(b"user."):
-            raise refusal(errno.ENOTSUP)
-        return await self._fs.getxattr(inode, name)
-
-    @interruptible
-    async def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
-        return await self._fs.listxattr(inode)
 
     @interruptible
     async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:

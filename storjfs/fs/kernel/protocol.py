@@ -12,37 +12,52 @@ GETATTR: Final = 3
 SETATTR: Final = 4
 READ: Final = 15
 WRITE: Final = 16
+SETXATTR: Final = 21
 GETXATTR: Final = 22
+LISTXATTR: Final = 23
 FLUSH: Final = 25
 INIT: Final = 26
+GETLK: Final = 31
+SETLK: Final = 32
+SETLKW: Final = 33
 CREATE: Final = 35
 INTERRUPT: Final = 36
 BATCH_FORGET: Final = 42
 FALLOCATE: Final = 43
 READDIRPLUS: Final = 44
 LSEEK: Final = 46
+COPY_FILE_RANGE: Final = 47
 TMPFILE: Final = 51
 
 # Notifications
 INVALIDATE_INODE: Final = 2
 INVALIDATE_ENTRY: Final = 3
+STORE: Final = 4
 
 # Flags of INIT
 ASYNC_READ: Final = 1 << 0
+POSIX_LOCKS: Final = 1 << 1
 ATOMIC_O_TRUNC: Final = 1 << 3
 BIG_WRITES: Final = 1 << 5
+DONT_MASK: Final = 1 << 6
+FLOCK_LOCKS: Final = 1 << 10
 AUTO_INVAL_DATA: Final = 1 << 12
 DO_READDIRPLUS: Final = 1 << 13
 ASYNC_DIO: Final = 1 << 15
 WRITEBACK_CACHE: Final = 1 << 16
 PARALLEL_DIROPS: Final = 1 << 18
+POSIX_ACL: Final = 1 << 20
 MAX_PAGES: Final = 1 << 22
 HANDLE_KILLPRIV_V2: Final = 1 << 28
+SETXATTR_EXT: Final = 1 << 29
 
 # Flags of other requests
 SET_CTIME: Final = 1 << 10
 SET_KILL_SUIDGID: Final = 1 << 11
 OPEN_KILL_SUIDGID: Final = 1 << 0
+SETXATTR_KILL_SGID: Final = 1 << 0
+LOCK_IS_FLOCK: Final = 1 << 0
+WRITE_FROM_CACHE: Final = 1 << 0
 WRITE_KILL_SUIDGID: Final = 1 << 2
 FALLOCATE_KEEP_SIZE: Final = 1 << 0
 FALLOCATE_PUNCH_HOLE: Final = 1 << 1
@@ -61,13 +76,21 @@ SETATTR_IN: Final = Struct("=I")  # which fields are set
 OPEN_IN: Final = Struct("=II")  # flags of open(2), flags of FUSE
 READ_IN: Final = Struct("=QQI")  # handle, offset, size; READDIRPLUS too
 READ_FLAGS_IN: Final = Struct("=32xI")  # flags of open(2)
-WRITE_IN: Final = Struct("=QQ4xI16x")  # handle, offset, flags
-GETXATTR_IN: Final = Struct("=I4x")  # size; the name follows
-WRITE_OUT: Final = Struct("=I4x")  # size
+WRITE_IN: Final = Struct("=QQ4xI8xI4x")  # handle, offset, flags of FUSE, flags of open(2)
+GETXATTR_IN: Final = Struct("=I4x")  # size; the name follows. LISTXATTR too
+SETXATTR_IN: Final = Struct("=4xII4x")  # flags of setxattr(2), flags of FUSE; the name and the value follow
+OLD_SETXATTR_IN: Final = Struct("=4xI")
+SIZE_OUT: Final = Struct("=I4x")  # of what was written or copied, or of an extended attribute
+FLUSH_IN: Final = Struct("=16xQ")  # the owner of locks
+INTERRUPT_IN: Final = Struct("=Q")  # unique
+LOCK_IN: Final = Struct("=QQQQIII")  # handle, owner, first byte, last byte, type, PID, flags
+LOCK_OUT: Final = Struct("=QQII")  # first byte, last byte, type, PID
+COPY_IN: Final = Struct("=QQ8xQQQ")  # handle, offset, the target's handle and offset, length
 FALLOCATE_IN: Final = Struct("=QQQI")  # handle, offset, length, flags
 LSEEK_IN: Final = Struct("=QqI")  # handle, offset, whence
 LSEEK_OUT: Final = Struct("=Q")  # offset
 INVALIDATE_INODE_OUT: Final = Struct("=Qqq")  # inode, offset of the pages to drop or -1, length
+STORE_OUT: Final = Struct("=QQI4x")  # inode, offset, length; the bytes follow
 INVALIDATE_ENTRY_OUT: Final = Struct("=QI4x")  # folder, length of the name
 # Node ID, generation, the lifetimes of name and attributes; the attributes; st_ino, offset, name length, type
 DIRENTPLUS: Final = Struct("=QQQQII" + "QQQqqqIIIIIIIII4x" + "QQII")

@@ -46,6 +46,7 @@ class Relay:
         self._interrupts = Interrupts(self.calls.values())
         self._watch = Watch(device.descriptor)
         self._in_a_row = 0
+        self._shares_locks = filesystem.locks is not None
 
     async def run(self) -> None:
         """Until the mount is gone."""
@@ -68,7 +69,9 @@ class Relay:
             while not (call := self.device.take()):
                 await self._watch.wait_readable()
                 self._in_a_row = 0
-            if self._direct.answer_at_once(call):
+            if call.opcode == protocol.INTERRUPT:
+                self._interrupts.notice_signal(*call.arguments(protocol.INTERRUPT_IN))
+            elif self._direct.answer_at_once(call):
                 self._send_answer(call)
             elif self._pass_request(call):
                 break
@@ -95,7 +98,8 @@ class Relay:
         elif (reply := self._replies.read()) is None:  # pyfuse3 has logged why
             self.device.refuse(call, errno.EIO)
         elif call.opcode == protocol.INIT:
-            self.device.reply(call, handshake.reply_to(call))
+            self.device.features = handshake.features(call, shared_locks=self._shares_locks)
+            self.device.reply(call, handshake.reply_to(call, self.device.features))
         else:
             self.device.send(with_number(call, reply).tobytes())
 

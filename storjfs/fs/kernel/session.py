@@ -49,8 +49,11 @@ async def serve(
                     await filesystem.inodes.send_invalidations(relay.device.invalidate)
 
                 nursery.start_soon(announce)
+                nursery.start_soon(filesystem.handles.followers.run, relay.device.grow)
                 await relay.run()
                 nursery.cancel_scope.cancel()
     finally:
         pyfuse3.close(unmount=True)
         filesystem.handles.abandon_all()
+        if filesystem.locks:
+            filesystem.locks.abandon_all()

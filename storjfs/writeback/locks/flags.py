@@ -8,6 +8,7 @@ import contextlib
 import hashlib
 import math
 import secrets
+from enum import StrEnum
 
 import trio
 from cachetools import LRUCache
@@ -22,6 +23,11 @@ _LEASE = "storjfs:lease"
 _RENEWAL = "storjfs:renewal"
 _LONGEST_LEASE = 3600  # seconds, whatever a flag says
 _MAX_FLAGS = 1000
+
+
+class Mode(StrEnum):
+    SHARED = "shared"
+    EXCLUSIVE = "exclusive"
 
 
 def folder_for(key: bytes) -> bytes:
@@ -40,17 +46,18 @@ class Flags:
         self._lease = lease
         self._seen: LRUCache[bytes, tuple[Metadata, float]] = LRUCache(4 * _MAX_FLAGS)
 
-    async def has_rival(self, folder: bytes, ours: list[bytes], *, exclusive: bool) -> bool:
-        """Dead flags are removed on the way."""
+    async def rival(self, folder: bytes, ours: list[bytes], *, exclusive: bool) -> Mode | None:
+        """That of a flag which is in the way. Dead ones are removed."""
         page = await self._remote.list_page(folder, limit=_MAX_FLAGS)
         for flag in page.objects:
-            if flag.key in ours or not (exclusive or flag.metadata.get(_MODE) != "shared"):
+            mode = Mode.SHARED if flag.metadata.get(_MODE) == Mode.SHARED else Mode.EXCLUSIVE
+            if flag.key in ours or (mode is Mode.SHARED and not exclusive):
                 continue
             if not self._is_dead(flag):
-                return True
+                return mode
             if error := (await self._remote.delete_many([(flag.key, flag.version)]))[0]:
                 raise error
-        return page.cursor is not None and bool(page.objects)
+        return Mode.EXCLUSIVE if page.cursor is not None and page.objects else None
 
     def _is_dead(self, flag: ObjectInfo) -> bool:
         now = trio.current_time()
@@ -64,7 +71,7 @@ class Flags:
         return now - since >= (lease if 0 < lease < _LONGEST_LEASE else _LONGEST_LEASE)
 
     async def put(self, key: bytes, *, exclusive: bool) -> None:
-        metadata = {_MODE: "exclusive" if exclusive else "shared", _LEASE: f"{self._lease:g}"}
+        metadata = {_MODE: str(Mode.EXCLUSIVE if exclusive else Mode.SHARED), _LEASE: f"{self._lease:g}"}
         with contextlib.suppress(DestinationChanged):  # by a repeat of this very call
             await self._remote.put(key, BytesSource(b""), metadata, None)
 

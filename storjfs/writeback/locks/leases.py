@@ -8,7 +8,6 @@ import contextlib
 import logging
 import random
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import trio
@@ -46,7 +45,13 @@ class Lease:
     is_wanted: bool = True  # by a program
     is_lost: bool = False
     renewed_at: tuple[float, float] = (NEVER, NEVER)  # by our clock, which stops in a sleep, and the wall's
+    tried_to_end: trio.Event = field(default_factory=trio.Event)
     ended: trio.Event = field(default_factory=trio.Event)
+
+    async def has_ended_well(self) -> bool:
+        """At the first try. If not, the trying goes on."""
+        await self.tried_to_end.wait()
+        return self.ended.is_set() and not self.is_lost
 
 
 class Leases:
@@ -122,13 +127,13 @@ class Leases:
 
     async def try_to_take(self, lease: Lease, *, exclusive: bool) -> bool:
         for _ in range(CLASHES):
-            if await self.flags.has_rival(lease.folder, lease.flags, exclusive=exclusive):
+            if await self.flags.rival(lease.folder, lease.flags, exclusive=exclusive):
                 break
             began, key = _now(), new_key(lease.folder)
             lease.flags.append(key)
             self._save()
             await self.flags.put(key, exclusive=exclusive)
-            if not await self.flags.has_rival(lease.folder, lease.flags, exclusive=exclusive):
+            if not await self.flags.rival(lease.folder, lease.flags, exclusive=exclusive):
                 if not lease.held:
                     lease.after_ticket = self._store.journal.last_ticket
                 earlier, lease.held, lease.exclusive, lease.renewed_at = lease.held, key, exclusive, began
@@ -186,31 +191,28 @@ class Leases:
 
     def drop(self, lease: Lease) -> None:
         """No program came to hold it, so there is nothing to store."""
-        lease.is_wanted, lease.held = False, None
+        lease.held = None
+        self.end(lease)
+
+    def end(self, lease: Lease) -> None:
+        """In the background, store the changes and then let go."""
+        lease.is_wanted = False
         self._nursery.start_soon(self._end, lease)
 
-    async def end(self, lease: Lease) -> bool:
-        """Store the changes, and then let go. If that fails at first, it is False, and goes on by itself."""
-        lease.is_wanted = False
-        first_try: list[bool] = []
-        tried = trio.Event()
+    async def wait_for_ending(self, folder: bytes | None = None) -> None:
+        """Until each lease that was given up, of one file or of all, has ended or has failed to."""
+        for lease in self._leases[:]:
+            if not lease.is_wanted and folder in (None, lease.folder):
+                await lease.tried_to_end.wait()
 
-        def report(succeeded: bool) -> None:
-            first_try.append(succeeded)
-            tried.set()
-
-        self._nursery.start_soon(self._end, lease, report)
-        await tried.wait()
-        return first_try[0] and not lease.is_lost
-
-    async def _end(self, lease: Lease, report: Callable[[bool], None] = lambda _: None) -> None:
+    async def _end(self, lease: Lease) -> None:
         pause = 1.0
         while not await self._try_to_end(lease):
-            report(False)
+            lease.tried_to_end.set()
             await trio.sleep(pause)
             pause = min(2 * pause, self.seconds)
         lease.ended.set()
-        report(True)
+        lease.tried_to_end.set()
 
     async def _try_to_end(self, lease: Lease) -> bool:
         try:
