@@ -109,6 +109,9 @@ class StrictServer:
         with self._lock:
             return self.buckets[bucket].names()
 
+    def resource(self, bucket, name):
+        return self.buckets[bucket].find(name).resource()
+
     def next(self, call, *faults):
         """What the next calls of this kind meet, one each."""
         self._faults[call].extend(faults)

@@ -71,6 +71,7 @@ def test_a_missing_bucket(refusal, place, strict):
     ("options", "expected"),
     [
         ({"local": True}, "do not go with gs://"),
+        ({"gcs_billing_project": "a\r\nb"}, "must be a project's ID or number"),
         ({"at": "1h ago"}, "--at needs old versions"),
         ({"env": {"STORAGE_EMULATOR_HOST": "ftp://"}}, "STORAGE_EMULATOR_HOST must look like"),
     ],
