@@ -5,7 +5,7 @@ checkout=$(dirname "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")")
 venv=$checkout/.venv
 
 run_packages=(fuse3 libfuse3-dev pkg-config gcc libc6-dev libisal2)
-test_packages=(git vim rsync sqlite3 libglib2.0-bin attr fio iproute2 dbus-daemon)
+test_packages=(git vim rsync sqlite3 libglib2.0-bin attr acl fio iproute2 dbus-daemon)
 
 tell() { printf '%s\n' "$*" >&2; }
 give_up() { tell "Error: $*"; exit 1; }
@@ -33,7 +33,7 @@ check_without_apt() {
     has fusermount3 && has cc && has pkg-config && pkg-config --exists fuse3 && return
     give_up "install FUSE 3 with its headers, pkg-config, a C compiler, ISA-L, and Python 3.11 or newer with" \
         "its headers, then try again. Fedora: fuse3 fuse3-devel pkgconf gcc isa-l python3-devel." \
-        "Arch: fuse3 pkgconf gcc isa-l python. The tests also use git, vim, rsync, sqlite3, gio, attr, fio, iproute2 and dbus."
+        "Arch: fuse3 pkgconf gcc isa-l python. The tests also use git, vim, rsync, sqlite3, gio, attr, acl, fio, iproute2 and dbus."
 }
 
 find_python() {
