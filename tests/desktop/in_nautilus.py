@@ -14,20 +14,24 @@ from tests.cli.user import eventually
 
 EMBLEMS = Path(installation.__file__).with_name("emblems")
 LEAST_PIXELS = 60
+WIDTH = 1280
 
 
 class Screen:
     def __init__(self, user) -> None:
         self._user = user
 
-    def shows(self, state: str) -> bool:
+    def shows(self, state: str) -> tuple[int, int] | None:
+        """Where that emblem is."""
         colour = re.search(r'fill="#(\w{6})"', (EMBLEMS / f"emblem-storjfs-{state}.svg").read_text())[1]
         command = ["import", "-window", "root", "-depth", "8", "rgb:-"]
         pixels = subprocess.run(command, env=self._user.env, capture_output=True, check=True).stdout
-        return pixels.count(bytes.fromhex(colour)) > LEAST_PIXELS
+        if pixels.count(bytes.fromhex(colour)) < LEAST_PIXELS:
+            return None
+        return divmod(pixels.index(bytes.fromhex(colour)) // 3, WIDTH)[::-1]
 
-    def press(self, *keys: str) -> None:
-        assert self._user.call(["xdotool", "key", "--delay", "1000", *keys]).returncode == 0
+    def act(self, actions: str) -> None:
+        assert self._user.call(["xdotool", *actions.split()]).returncode == 0
 
 
 @pytest.fixture
@@ -41,7 +45,16 @@ def open_in_nautilus(user, session_bus):
 
         def open_folder(folder: Path) -> Screen:
             user.run("desktop", "install")
-            server = start("Xvfb", "-displayfd", "1", "-nolisten", "tcp", stdout=subprocess.PIPE, text=True)
+            server = start(
+                "Xvfb",
+                "-displayfd",
+                "1",
+                "-screen",
+                "0",
+                f"{WIDTH}x1024x24",
+                stdout=subprocess.PIPE,
+                text=True,
+            )
             user.env.update(
                 DISPLAY=f":{server.stdout.readline().strip()}",
                 PATH=os.defpath,  # Nautilus takes its Python from there
@@ -64,12 +77,14 @@ def test_emblems_follow_an_upload_and_the_menu_pins(user, satellite, bucket, ope
         screen = open_in_nautilus(folder)
         eventually(lambda: screen.shows("pending"))
     eventually(lambda: screen.shows("sending"))
+    x, y = screen.shows("sending")
     assert not screen.shows("pending")
     user.run("sync", folder)
     eventually(lambda: not screen.shows("sending"))
     assert not screen.shows("pinned")
 
-    screen.press("ctrl+a", "Menu", "Up", "Up", "Up", "Return")  # from the bottom: Properties, Versions, Pin
+    screen.act(f"mousemove {x - 50} {y + 40} click 1 sleep 2 key Menu sleep 2")
+    screen.act("key --delay 1000 Up Up Up Return")  # from the bottom: Properties, Versions, Pin
     eventually(lambda: screen.shows("pinned"))
     assert json.loads(user.run("status", "--files", "--json", folder))["state"] == "pinned"
 
