@@ -1,37 +1,56 @@
 """`storjfs serve`: a satellite and its storage nodes on this machine."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING
 
 import click
 
 if TYPE_CHECKING:
-    from storjfs.server.app import Options
+    from storjfs.server.app import Options, Server
     from storjfs.wire.address import HostPort
 
-_MAX_GRANT_SIZE = 64 * 1024
+_LOOPBACK = "127.0.0.1"
 
 
 @click.command()
 @click.option("--data", required=True, metavar="DIR", type=Path, help="Where everything is kept.")
 @click.option(
     "--listen",
-    default="127.0.0.1:7777",
+    default=f"{_LOOPBACK}:7777",
     show_default=True,
-    metavar="HOST:PORT",
+    metavar="[HOST:]PORT",
     help="The satellite's address. The nodes take the ports that follow.",
 )
 @click.option("--nodes", type=int, metavar="N", help="Storage nodes.  [default: as last time, at first 1]")
 @click.option("--rs", metavar="K/REPAIR/SUCCESS/TOTAL", help="Redundancy of new data, such as 29/35/80/110.")
 @click.option(
-    "--grpc", metavar="HOST:PORT", help="Also serve gRPC, with TLS unless on loopback or unix:/PATH."
+    "--grpc", metavar="[HOST:]PORT", help="Also serve gRPC, with TLS unless on loopback or unix:/PATH."
 )
 @click.option("--advertise", metavar="HOST", help="The name or address that clients should dial.")
 @click.option("--storj-limits", is_flag=True, help="Enforce the rates and quotas of a free Storj project.")
+@click.option(
+    "--copy-every",
+    default="10m",
+    show_default=True,
+    metavar="DURATION",
+    help="With several nodes, how often the database is copied to their disks.",
+)
+@click.option(
+    "--scrub-every",
+    default="7d",
+    show_default=True,
+    metavar="DURATION",
+    help="How often every piece is read, and mended if it has rotted. 0 is never.",
+)
+@click.option(
+    "--repair",
+    is_flag=True,
+    help="Rebuild lost and damaged pieces, and a lost database, and exit. The server may be running.",
+)
 @click.option("--check", is_flag=True, help="Verify the data folder of a stopped server, and exit.")
 @click.option(
     "--revoke",
-    type=click.File("rb"),
+    type=Path,
     metavar="FILE",
     help="Revoke the grant or API key in FILE (- for standard input) and all derived from it, and exit.",
 )
@@ -43,31 +62,57 @@ def serve(
     grpc: str | None,
     advertise: str | None,
     storj_limits: bool,
+    copy_every: str,
+    scrub_every: str,
+    repair: bool,
     check: bool,
-    revoke: BinaryIO | None,
+    revoke: Path | None,
 ) -> None:
     """Host buckets on this machine, for storjfs, rclone and other Storj clients.
 
     Once the server is ready, DIR/access.grant holds the access grant.
     """
+    import dataclasses
     import logging
 
     import trio
 
+    from storjfs.cli import serve_upkeep
+    from storjfs.messages.failure import Failure, explained
     from storjfs.server.errors import SetupError
 
-    if check and revoke:
-        raise click.ClickException("give either --check or --revoke")
+    if check + repair + (revoke is not None) > 1:
+        raise click.ClickException("give only one of --check, --repair and --revoke")
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     try:
         if check:
-            _check(data)
+            serve_upkeep.check(data)
+        elif repair:
+            serve_upkeep.repair(data)
         elif revoke:
-            _revoke(data, revoke)
+            with explained():
+                serve_upkeep.revoke(data, revoke)
         else:
-            trio.run(_serve, _options(data, listen, nodes, rs, grpc, advertise, storj_limits))
+            options = dataclasses.replace(
+                _options(data, listen, nodes, rs, grpc, advertise, storj_limits),
+                copy_seconds=_seconds("--copy-every", copy_every),
+                scrub_seconds=_seconds("--scrub-every", scrub_every, may_be_never=True),
+            )
+            trio.run(_serve, options)
     except SetupError as error:
-        raise click.ClickException(str(error)) from None
+        raise Failure(str(error)) from None
+
+
+def _seconds(option: str, text: str, *, may_be_never: bool = False) -> float:
+    from storjfs.settings.units import parse_duration
+
+    try:
+        seconds = 0 if text.lower() in ("never", "off") else parse_duration(text)
+    except ValueError as error:
+        raise click.ClickException(f"{option}: {error}") from None
+    if seconds < 1 and (seconds or not may_be_never):
+        raise click.ClickException(f"{option} must be at least 1s")
+    return seconds
 
 
 def _options(
@@ -114,7 +159,9 @@ def _host_port(option: str, text: str) -> "HostPort":
     from storjfs.wire.address import AddressError, HostPort
 
     try:
-        return HostPort.parse(text)
+        if text.startswith(":") and text[1:].isdecimal():  # elsewhere this means every address
+            raise AddressError(f"write {text[1:]} for this machine alone, or 0.0.0.0{text} for all")
+        return HostPort.parse(f"{_LOOPBACK}:{text}" if text.isdecimal() else text)
     except AddressError as error:
         raise click.ClickException(f"{option}: {error}") from None
 
@@ -134,39 +181,27 @@ async def _serve(options: "Options") -> None:
             click.echo(
                 f"Nodes: {len(server.nodes)}, with redundancy {format_scheme(server.satellite.scheme)}"
             )
+            _advise(server)
             if options.listen and options.listen.host in ("0.0.0.0", "::") and options.advertise is None:
                 click.echo("Only this machine can use the grant: name it with --advertise HOST for others.")
             click.echo(f"Ready. The access grant is in {server.folder.grant}")
             await anext(signals)
 
 
-def _check(data: Path) -> None:
-    from storjfs.server.check import check
-    from storjfs.server.folder import DataFolder
+def _advise(server: "Server") -> None:
+    """The log has named each disk that is in trouble. This says what follows from that."""
+    from storjfs.server.disks import Condition
 
-    report = check(DataFolder(data), click.echo)
-    click.echo(
-        f"Checked {report.objects} objects, {report.segments} segments ({report.stored_bytes} bytes) "
-        f"and {report.pieces} pieces."
-    )
-    if report.stray_pieces:
-        click.echo(f"{report.stray_pieces} more pieces belong to no segment. The server will remove them.")
-    if report.problems:
-        raise click.ClickException(
-            f"found {report.problems} problems: restore the files from a backup, or upload the objects again"
-        )
-    click.echo("No problems found.")
-
-
-def _revoke(data: Path, file: BinaryIO) -> None:
-    from storjfs.server.folder import DataFolder
-    from storjfs.server.grants import revoke
-
-    folder = DataFolder(data)
-    replaced = revoke(folder, file.read(_MAX_GRANT_SIZE).decode(errors="replace").strip())
-    click.echo("Revoked, with every grant derived from it.")
-    if replaced:
-        click.echo(f"That was the server's own key. {folder.grant} now holds a new one for the same data.")
+    scheme, troubles = server.satellite.scheme, list(filter(None, server.satellite.pieces.disks.survey()))
+    usable = len(server.nodes) - len(troubles)
+    if any(trouble.condition is not Condition.FULL for trouble in troubles):
+        click.echo("Bring back the disks named above, or replace them and run this with --repair.")
+    if usable < scheme.success_threshold:
+        needed = scheme.success_threshold
+        click.echo(f"Files over 4 KiB cannot be stored: {usable} nodes take pieces, of the {needed} needed.")
+        if usable >= scheme.min_req:
+            lower = f"{scheme.min_req}/{min(scheme.repair_threshold, usable)}/{usable}/{scheme.total}"
+            click.echo(f"To store them meanwhile, with less redundancy, start with --rs {lower}.")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from storjfs.server.collector import Collector
 from storjfs.server.errors import SetupError
 from storjfs.server.folder import DataFolder
 from storjfs.server.grants import write_grants
+from storjfs.server.labels import Labeller
 from storjfs.server.limits import Limits, Meter
 from storjfs.server.listeners import Listeners
 from storjfs.server.locks import Locks
@@ -22,9 +23,13 @@ from storjfs.server.objects import Objects
 from storjfs.server.orders import NodeEntry, Orders
 from storjfs.server.pieces import PieceStore
 from storjfs.server.project import Project
+from storjfs.server.repair.copies import Copies
+from storjfs.server.repair.keeper import CopyKeeper, watch_disks
+from storjfs.server.repair.scrub import Scrub
+from storjfs.server.repair.stand_in import StandIn
 from storjfs.server.rpc.service import Service
 from storjfs.server.satellite import Satellite
-from storjfs.server.scheme import default_scheme, format_scheme, parse_scheme
+from storjfs.server.scheme import default_scheme, format_scheme
 from storjfs.server.segments import Segments
 from storjfs.server.tokens import Tokens
 from storjfs.wire import drpc_server
@@ -48,6 +53,8 @@ class Options:
     nodes: int | None = None  # None, here and for the scheme, keeps what the folder was last served with
     scheme: RedundancyScheme | None = None
     limits: Limits = field(default_factory=Limits)
+    copy_seconds: float = 600  # between copies of the database, if there are several nodes
+    scrub_seconds: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +62,7 @@ class Server:
     folder: DataFolder
     satellite: Satellite
     collector: Collector
+    copy_keeper: CopyKeeper | None
     nodes: list[Node]
     addresses: list[Address]  # the satellite's: that of access.grant first
 
@@ -87,8 +95,16 @@ async def _running(options: Options) -> AsyncIterator[Server]:
             listeners = Listeners(project, options.listen, options.advertise, stack)
             front = listeners.for_satellite()
             backs = [listeners.for_node(number, options.grpc) for number in range(len(identities))]
-            store = PieceStore(folder.pieces, len(identities), after_crash=after_crash)
-            store.create_folders()
+        disks, segments, copies = folder.disks(project), Segments(database), None
+        labeller, store = Labeller(disks, project, segments), PieceStore(disks, after_crash=after_crash)
+        with folder.explained():
+            database.flush_now()  # before a label names the project
+            with database.transaction():
+                labeller.label_known()
+            if len(disks) > 1:
+                copies = stack.enter_context(contextlib.closing(Copies(folder.database, disks, scheme)))
+        database.reserve.refill()
+        disks.report(disks.survey())
         entries = [
             NodeEntry(each.public, str(back.endpoint)) for each, back in zip(identities, backs, strict=True)
         ]
@@ -98,20 +114,21 @@ async def _running(options: Options) -> AsyncIterator[Server]:
             buckets=Buckets(database),
             objects=Objects(database),
             locks=Locks(database),
-            segments=Segments(database),
+            segments=segments,
             pieces=store,
-            orders=Orders(project.identity, entries),
+            orders=Orders(project.identity, entries, store),
             tokens=Tokens(project.token_secret),
             meter=Meter(options.limits),
             scheme=scheme,
         )
         collector = Collector(
-            database, satellite.objects, satellite.segments, store, options.limits.sweep_delay
+            database, satellite.objects, segments, store, copies, options.limits.sweep_delay
         )
-        stack.push_async_callback(_finish, collector, store)
+        keeper = CopyKeeper(copies, collector, disks) if copies else None
+        stack.push_async_callback(_finish, collector, keeper, store)
         handlers = Service(satellite, collector).handlers()
-        serials = UsedSerials()
-        nodes = [Node(*each, project.identity.public, store, serials) for each in enumerate(identities)]
+        shared = project.identity.public, store, StandIn(store, segments), UsedSerials()
+        nodes = [Node(*each, *shared) for each in enumerate(identities)]
         addresses = [Address(project.identity.node_id, front.endpoint)] if front else []
         if options.grpc is not None:
             addresses.append(await listeners.start_grpc(options.grpc, handlers))
@@ -123,12 +140,22 @@ async def _running(options: Options) -> AsyncIterator[Server]:
         for node, back in zip(nodes, backs, strict=True):
             nursery.start_soon(drpc_server.serve, back.socket, node.identity, node.handlers(), slots)
         nursery.start_soon(collector.run)
+        nursery.start_soon(watch_disks, disks, labeller)
+        if options.scrub_seconds:
+            nursery.start_soon(Scrub(store, segments, project).run, options.scrub_seconds)
         with folder.explained():
             write_grants(folder, database, project, [str(address) for address in addresses])
-        yield Server(folder, satellite, collector, nodes, addresses)
+        if keeper:
+            if copies and not copies.kept:
+                await keeper.copy()
+            nursery.start_soon(keeper.run, options.copy_seconds)
+        yield Server(folder, satellite, collector, keeper, nodes, addresses)
 
 
-async def _finish(collector: Collector, store: PieceStore) -> None:
+async def _finish(collector: Collector, keeper: CopyKeeper | None, store: PieceStore) -> None:
+    if keeper:
+        with trio.CancelScope(shield=True):
+            await keeper.copy()
     with trio.move_on_after(_LAST_CLEANUP_SECONDS, shield=True):
         await collector.try_collect(grace=0)
     with trio.CancelScope(shield=True):
@@ -148,8 +175,8 @@ def _connection_budget() -> int:
 
 
 def _choose_nodes(project: Project, options: Options) -> tuple[list[Identity], RedundancyScheme]:
-    identities, last = project.node_identities(), project.get("scheme")
-    scheme = options.scheme or (parse_scheme(last) if last else default_scheme(options.nodes or 1))
+    identities = project.node_identities()
+    scheme = options.scheme or project.scheme() or default_scheme(options.nodes or 1)
     count = options.nodes or max(len(identities), scheme.total)
     if count < len(identities):
         raise SetupError(

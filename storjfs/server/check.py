@@ -1,16 +1,17 @@
 """Verifying a data folder: the database against itself, and every piece against its hash."""
 
-import os
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from storjfs.server.database import Database
 from storjfs.server.folder import DataFolder
-from storjfs.server.pieces import TRAILER_SIZE, Piece, PieceStore, new_hasher
-from storjfs.server.scheme import piece_size
-from storjfs.server.segments import Segment, Segments
+from storjfs.server.labels import Labeller
+from storjfs.server.pieces import PieceStore
+from storjfs.server.project import Project
+from storjfs.server.repair.rebuild import ON_MISSING_DISK, Lost, Rebuilder, inspect
+from storjfs.server.segments import Segments
 
-_READ_SIZE = 1024 * 1024
 _INCONSISTENCIES = {
     "objects lie in a bucket that does not exist": "objects WHERE bucket NOT IN (SELECT name FROM buckets)",
     "objects do not match their segments": """
@@ -43,12 +44,13 @@ def check(folder: DataFolder, complain: Callable[[str], None]) -> Report:
     """Changes nothing. Raises SetupError if the folder is in use or its database cannot be read."""
     report = Report()
     with folder.held(create=False), folder.open_database(create=False) as database, folder.explained():
-        store = PieceStore(folder.pieces, database.value("SELECT count(*) FROM nodes"))
-        for problems in (_database_problems(database), _piece_problems(database, store, report)):
+        project, segments = Project(database), Segments(database)
+        store = PieceStore(folder.disks(project))
+        Labeller(store.disks, project, segments).accept_unlabelled()
+        for problems in (_database_problems(database), _piece_problems(project, segments, store, report)):
             for problem in problems:
                 report.problems += 1
                 complain(problem)
-        segments = Segments(database)
         report.objects = database.value("SELECT count(*) FROM objects WHERE status IN (3, 4)")
         report.segments, report.stored_bytes = segments.usage()
         report.stray_pieces = sum(not segments.names(piece) for piece in store.walk())
@@ -64,34 +66,22 @@ def _database_problems(database: Database) -> Iterator[str]:
             yield f"{count} {text}"
 
 
-def _piece_problems(database: Database, store: PieceStore, report: Report) -> Iterator[str]:
-    rows = database.execute(
-        "SELECT * FROM segments WHERE root IS NOT NULL AND stream IN (SELECT stream FROM objects)"
-        " GROUP BY root"
-    )
-    for segment in map(Segment._make, rows):
-        size, pieces = piece_size(segment.redundancy, segment.encrypted_size), segment.pieces
-        faults = {piece: fault for piece in pieces if (fault := _fault(store, piece, size))}
-        report.pieces += len(pieces)
-        for piece, fault in faults.items():
-            yield f"{store.path(piece)} {fault}"
-        good, needed = len(pieces) - len(faults), segment.redundancy.min_req
-        if good < needed:
-            bucket = database.value("SELECT bucket FROM objects WHERE stream = ?", (segment.stream,)).decode()
-            yield f"a segment in bucket {bucket} is lost: it needs {needed} good pieces and has {good}"
-
-
-def _fault(store: PieceStore, piece: Piece, size: int) -> str | None:
-    try:
-        with open(store.path(piece), "rb") as file:
-            if os.fstat(file.fileno()).st_size != size + TRAILER_SIZE:
-                return "has the wrong size"
-            trailer = os.pread(file.fileno(), TRAILER_SIZE, size)
-            hasher = new_hasher(trailer[0])
-            for offset in range(0, size, _READ_SIZE):
-                hasher.update(file.read(min(_READ_SIZE, size - offset)))
-    except FileNotFoundError:
-        return "is missing"
-    except OSError as error:
-        return f"cannot be read: {error.strerror}"
-    return None if hasher.digest() == trailer[1:] else "does not match its hash"
+def _piece_problems(project: Project, segments: Segments, store: PieceStore, report: Report) -> Iterator[str]:
+    away = Counter[int]()
+    for segment in segments.each_remote():
+        found = inspect(store, segment)
+        report.pieces += len(segment.pieces)
+        for piece, fault in found.faults.items():
+            if fault == ON_MISSING_DISK:
+                away[piece.node] += 1
+            else:
+                yield f"{store.path(piece)} {fault}"
+        if (good := len(found.sound)) < (needed := segment.redundancy.min_req):
+            try:
+                Rebuilder(store, found.segment, found.sound)
+            except Lost:
+                for name in map(project.name_of, segments.objects_with(segment)):
+                    yield f"a segment of {name} is lost: it needs {needed} good pieces and has {good}"
+    for disk in store.disks:
+        if absence := disk.absence():
+            yield f"node {disk.node} is missing, with {away[disk.node]} pieces: {absence.text}"

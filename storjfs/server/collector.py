@@ -2,12 +2,12 @@
 
 A piece is garbage when no segment names it. Names of objects play no part, so a move cannot confuse the
 collector, and a copy keeps its original's pieces alive by naming them too. The verdict is reached without an
-await, and from then on a commit cannot claim the piece.
+await, and from then on a commit cannot claim the piece. One that a copy of the database still names is held
+until the next copy.
 """
 
 import itertools
 import logging
-import os
 import sqlite3
 from collections.abc import Iterable
 
@@ -16,7 +16,8 @@ import trio
 from storjfs.server import clock, limits
 from storjfs.server.database import Database
 from storjfs.server.objects import PENDING, Objects
-from storjfs.server.pieces import Piece, PieceStore, unpack_slots
+from storjfs.server.pieces import FIRST_REBUILT_ATTEMPT, Piece, PieceStore, pack_slots, unpack_slots
+from storjfs.server.repair.copies import Copies
 from storjfs.server.segments import Segments
 from storjfs.wire.errors import RpcError
 
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 
 # Lets downloads that have begun reach the nodes, and clients start the later phases of a deletion.
 DELETION_GRACE = 10 * clock.SECOND
+SPARE_STRAYS_UNTIL = "spare strays until"  # a setting
 
 _ROUND_SECONDS = 5
 _FIRST_SCAN_SECONDS, _SCAN_SECONDS = 60, 24 * 3600
@@ -37,14 +39,26 @@ class Collector:
         objects: Objects,
         segments: Segments,
         store: PieceStore,
+        copies: Copies | None,
         sweep_delay: int = 0,
     ) -> None:
+        self._copies = copies
         self._sweep_delay = sweep_delay
         self._database = database
         self._objects = objects
         self._segments = segments
         self._store = store
-        self._removing = trio.Lock()
+        self.removing = trio.Lock()
+
+    @property
+    def is_holding_pieces(self) -> bool:
+        return bool(self._database.value("SELECT 1 FROM held_pieces"))
+
+    def reconsider_held(self) -> None:
+        if self.is_holding_pieces:
+            with self._database.transaction():
+                self._database.execute("INSERT INTO dropped_pieces SELECT * FROM held_pieces")
+                self._database.execute("DELETE FROM held_pieces")
 
     async def run(self) -> None:
         next_scan = trio.current_time() + _FIRST_SCAN_SECONDS
@@ -53,6 +67,7 @@ class Collector:
             if scan := trio.current_time() >= next_scan:
                 next_scan = trio.current_time() + _SCAN_SECONDS
             await self.try_collect(DELETION_GRACE, scan=scan)
+            self._database.reserve.refill()
 
     async def try_collect(self, grace: int, *, scan: bool = False) -> None:
         try:
@@ -60,6 +75,7 @@ class Collector:
                 await self.scan()
             await self.collect(grace)
         except (OSError, sqlite3.Error, RpcError) as error:
+            self._database.make_room()
             log.error("cleaning up failed, and will be tried again: %s", error)
 
     async def collect(self, grace: int) -> None:
@@ -83,7 +99,7 @@ class Collector:
         """Remove the pieces of the segments that have been dropped so far, unless a copy has them too."""
         last = self._database.value("SELECT max(rowid) FROM dropped_pieces") or 0
         while True:
-            async with self._removing:
+            async with self.removing:
                 query = (
                     "SELECT rowid, root, slots FROM dropped_pieces WHERE rowid <= ? ORDER BY rowid LIMIT ?"
                 )
@@ -98,14 +114,17 @@ class Collector:
 
     async def scan(self) -> None:
         """Find the pieces that an earlier process stored and that no segment came to name."""
+        spared = self._database.value("SELECT value FROM settings WHERE name = ?", (SPARE_STRAYS_UNTIL,))
+        if clock.now() < (spared or 0):
+            return
         files = self._store.walk()
         while found := await trio.to_thread.run_sync(lambda: list(itertools.islice(files, _STEP))):
             for piece in found:
                 if piece not in self._store.loose and not self._segments.names(piece):
-                    try:
-                        self._store.loose[piece] = os.stat(self._store.path(piece)).st_mtime_ns // 1000
-                    except FileNotFoundError:
-                        continue
+                    written = self._store.written_at(piece)
+                    # A repair, in another process, may be about to name a piece that it has just written.
+                    if piece.attempt < FIRST_REBUILT_ATTEMPT or written < clock.now() - clock.HOUR:
+                        self._store.loose[piece] = written
 
     def _expire_objects(self) -> bool:
         with self._database.transaction():
@@ -132,7 +151,7 @@ class Collector:
             by_root.setdefault(piece.root, []).append(piece)
         groups = list(by_root.values())
         for start in range(0, len(groups), _STEP):
-            async with self._removing:
+            async with self.removing:
                 await self._remove(
                     {piece for group in groups[start : start + _STEP] for piece in self._judge(group)}
                 )
@@ -155,6 +174,14 @@ class Collector:
         self._store.condemned = garbage
         try:
             await self._database.flush()  # or a power cut could bring back a segment without its pieces
-            await trio.to_thread.run_sync(self._store.remove, garbage)
+            held = await trio.to_thread.run_sync(self._remove_unless_held, garbage)
+            rows = [(piece.root, pack_slots([piece])) for piece in held]
+            with self._database.transaction():
+                self._database.executemany("INSERT INTO held_pieces VALUES (?, ?)", rows)
         finally:
             self._store.condemned = set()
+
+    def _remove_unless_held(self, garbage: set[Piece]) -> set[Piece]:
+        held = self._copies.named(garbage) if self._copies else set()
+        self._store.remove(garbage - held)
+        return held

@@ -14,6 +14,7 @@ from typing import Any
 import trio
 
 from storjfs.server.flush import GroupFlush, sync_path
+from storjfs.server.reserve import Reserve
 
 # Times are microseconds. An object's status is Object.Status: 1 pending, 3 and 4 content, 5 and 6 markers.
 SCHEMA = """
@@ -75,6 +76,8 @@ CREATE TABLE IF NOT EXISTS object_locks (
 CREATE TABLE IF NOT EXISTS checksums (
     stream BLOB PRIMARY KEY, algorithm INTEGER NOT NULL, is_composite INTEGER NOT NULL, value BLOB NOT NULL
 ) WITHOUT ROWID;
+-- Dropped, but named by a copy of the database.
+CREATE TABLE IF NOT EXISTS held_pieces (root BLOB NOT NULL, slots BLOB NOT NULL);
 CREATE TRIGGER IF NOT EXISTS bucket_removed AFTER DELETE ON buckets BEGIN
     DELETE FROM bucket_locks WHERE bucket = old.name;
 END;
@@ -89,7 +92,8 @@ class Database:
     def __init__(self, path: Path) -> None:
         if not path.exists():
             os.close(os.open(path, os.O_CREAT, 0o600))  # it holds keys; SQLite copies the mode to its log
-        self._log_path = f"{path}-wal"
+        self.path, self._log_path = path, f"{path}-wal"
+        self.reserve = Reserve(path.parent)
         self._connection = sqlite3.connect(path, isolation_level=None, timeout=30)
         self._connection.executescript(
             """
@@ -144,7 +148,14 @@ class Database:
                 self._connection.commit()
             except sqlite3.Error:
                 self._connection.rollback()
+                self.make_room()
                 raise
+
+    def make_room(self) -> None:
+        """After a write that failed: the log is used again from its start, so that the next one can fit."""
+        self.reserve.spend_if_short()
+        with contextlib.suppress(sqlite3.Error):
+            self.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     @property
     def changes(self) -> int:
@@ -155,6 +166,7 @@ class Database:
 
     def flush_now(self) -> None:
         sync_path(self._log_path)
+        os.stat(self.path)  # once it has been removed, a commit would last only as long as this process
 
     def close(self) -> None:
         self._connection.close()

@@ -27,5 +27,8 @@ def segment_not_found() -> RpcError:
     return RpcError(Code.NOT_FOUND, "segment not found: segment missing")
 
 
-def disk_full() -> RpcError:
-    return RpcError(Code.RESOURCE_EXHAUSTED, "Exceeded Storage Limit: the server's disk is full")
+def disk_full(detail: str) -> RpcError:
+    return RpcError(
+        Code.RESOURCE_EXHAUSTED,
+        f"Exceeded Storage Limit: the server's disk is full: {detail}; make room there",
+    )

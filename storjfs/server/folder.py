@@ -4,13 +4,18 @@ import contextlib
 import fcntl
 import os
 import re
+import shlex
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
 
 from storjfs.server.database import Database
+from storjfs.server.disks import LABEL, Disks
 from storjfs.server.errors import SetupError
 from storjfs.server.flush import write_private_file
+from storjfs.server.pieces import PIECE_NAME
+from storjfs.server.project import Project
+from storjfs.server.reserve import Reserve
 
 FORMAT_VERSION = 1
 
@@ -35,6 +40,7 @@ class DataFolder:
             if create:
                 self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._check_format(required=not create)
+            Reserve(self.path).spend_if_short()
             lock = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
         try:
             holder = os.read(lock, 20).decode(errors="replace").strip()
@@ -55,17 +61,42 @@ class DataFolder:
     def open_database(self, *, create: bool) -> Iterator[Database]:
         with self.explained():
             is_new = not self._check_format(required=not create)
-            if not is_new and not (self.database.exists() and self.database.stat().st_size):
+            if not self.has_database() and (not is_new or any(map(_was_used, self.node_folders()))):
                 # Starting afresh would make every piece look like garbage.
-                raise SetupError(f"{self.database} is missing or empty: restore it from a backup")
+                raise SetupError(f"{self.database} is missing or empty: {self._way_back()}")
             database = Database(self.database)
         with contextlib.closing(database):
             if is_new:
                 with self.explained():
                     database.create_tables()
                     database.flush_now()
-                    write_private_file(self._format, f"storjfs data {FORMAT_VERSION}\n")
+                    self.write_format()
             yield database
+
+    def write_format(self) -> None:
+        write_private_file(self._format, f"storjfs data {FORMAT_VERSION}\n")
+
+    def is_set_up(self) -> bool:
+        with self.explained():
+            return self._check_format(required=False)
+
+    def has_database(self) -> bool:
+        return self.database.exists() and self.database.stat().st_size > 0
+
+    def node_folders(self) -> list[Path]:
+        """Those that are there, for when no database says how many there should be."""
+        return sorted(self.pieces.glob("[0-9]*"))
+
+    def disks(self, project: Project) -> Disks:
+        return Disks(self.pieces, self.database, project.node_count(), project.public_id)
+
+    def not_a_data_folder(self) -> SetupError:
+        return SetupError(f"{self.path} is not a data folder: give the one that the server runs on")
+
+    def _way_back(self) -> str:
+        if any(os.path.isdir(folder / "database") for folder in self.node_folders()):
+            return f"`storjfs serve --data {shlex.quote(str(self.path))} --repair` starts from a copy of it"
+        return "restore it from a backup"
 
     @contextlib.contextmanager
     def explained(self) -> Iterator[None]:
@@ -78,13 +109,13 @@ class DataFolder:
         except sqlite3.OperationalError as error:
             raise SetupError(f"cannot use {self.database}: {error}") from None
         except sqlite3.DatabaseError as error:
-            raise SetupError(f"{self.database} is damaged ({error}): restore it from a backup") from None
+            raise SetupError(f"{self.database} is damaged ({error}): {self._way_back()}") from None
 
     def _check_format(self, *, required: bool) -> bool:
         """Whether the folder has been set up."""
         if not self._format.exists():
             if required:
-                raise SetupError(f"{self.path} is not a data folder: give the one that the server runs on")
+                raise self.not_a_data_folder()
             return False
         with self._format.open("rb") as file:
             match = re.fullmatch(rb"storjfs data ([0-9]+)\n", file.read(100))
@@ -96,3 +127,9 @@ class DataFolder:
                 f"{FORMAT_VERSION}: upgrade storjfs"
             )
         return True
+
+
+def _was_used(node_folder: Path) -> bool:
+    with contextlib.suppress(OSError), os.scandir(node_folder) as entries:
+        return any(entry.name == LABEL or PIECE_NAME.fullmatch(entry.name) for entry in entries)
+    return False

@@ -1,6 +1,5 @@
 """A storage node: it moves piece bytes for whoever shows a limit that the satellite signed."""
 
-import errno
 from typing import TypeVar
 
 from google.protobuf.message import DecodeError, Message
@@ -8,8 +7,10 @@ from google.protobuf.message import DecodeError, Message
 from storjfs.crypto.identity import Identity, PeerIdentity
 from storjfs.crypto.signing import verify_ed25519
 from storjfs.server import clock, limits
+from storjfs.server.disks import Condition, Trouble
 from storjfs.server.errors import invalid
-from storjfs.server.pieces import Piece, PieceReader, PieceStore, PieceWriter
+from storjfs.server.pieces import Piece, PieceStore, PieceWriter
+from storjfs.server.repair.stand_in import Reader, StandIn
 from storjfs.wire import chunks, signed
 from storjfs.wire.channel import PIECESTORE
 from storjfs.wire.drpc import Stream
@@ -76,12 +77,14 @@ class Node:
         identity: Identity,
         satellite: PeerIdentity,
         store: PieceStore,
+        stand_in: StandIn,
         serials: UsedSerials,
     ) -> None:
         self.number = number
         self.identity = identity
         self._satellite = satellite
         self._store = store
+        self._stand_in = stand_in
         self._serials = serials
 
     def handlers(self) -> dict[str, StreamHandler]:
@@ -95,6 +98,9 @@ class Node:
         if algorithm not in (orders_pb2.SHA256, orders_pb2.BLAKE3):
             raise invalid("unknown hash algorithm")
         piece, allowance = self._accept(limit, orders_pb2.PUT), Allowance(limit)
+        disk = self._store.disks[self.number]
+        if trouble := disk.trouble():
+            raise _refusal(trouble)
         try:
             with self._store.create(piece, algorithm) as writer:
                 while True:
@@ -109,9 +115,8 @@ class Node:
         except FileExistsError:
             raise RpcError(Code.UNAUTHENTICATED, "serial number is already used") from None
         except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise RpcError(Code.ABORTED, "not enough available disk space") from None
-            raise
+            disk.failed(error)
+            raise _refusal(disk.explain(error)) from None
         response = PieceUploadResponse(node_certchain=b"".join(self.identity.public.chain))
         receipt = response.done
         receipt.piece_id, receipt.hash, receipt.hash_algorithm = piece.id, writer.digest(), algorithm
@@ -129,10 +134,13 @@ class Node:
             raise invalid(f"requested more that order limit allows, limit={limit.limit} requested={size}")
         piece = self._accept(limit, orders_pb2.GET)
         try:
-            with self._store.open(piece) as reader:
+            async with self._stand_in.open(piece) as reader:
                 await _send_range(stream, request, reader)
-        except FileNotFoundError:
-            raise RpcError(Code.NOT_FOUND, "file does not exist") from None
+        except OSError as error:
+            disk = self._store.disks[self.number]
+            if isinstance(error, FileNotFoundError) and not disk.absence():
+                raise RpcError(Code.NOT_FOUND, "file does not exist") from None
+            raise _refusal(disk.explain(error)) from None
 
     def _accept(self, limit: OrderLimit, action: int) -> Piece:
         created = (signed.time_ns(limit, "order_creation") or 0) // 1000
@@ -153,6 +161,12 @@ class Node:
         if not self._serials.claim(limit.serial_number, created, self.number):
             raise RpcError(Code.UNAUTHENTICATED, "serial number is already used")
         return Piece.from_id(self.number, limit.piece_id)
+
+
+def _refusal(trouble: Trouble) -> RpcError:
+    if trouble.condition is Condition.FULL:
+        return RpcError(Code.ABORTED, f"not enough available disk space: {trouble.text}")
+    return RpcError(Code.UNAVAILABLE, f"the server's disk is {trouble.condition.value}: {trouble.text}")
 
 
 def _parse(kind: type[_Request], data: bytes) -> _Request:
@@ -194,7 +208,7 @@ def _check_hash(claimed: PieceHash, limit: OrderLimit, writer: PieceWriter) -> N
         raise RpcError(Code.UNAUTHENTICATED, "invalid piece hash signature")
 
 
-async def _send_range(stream: Stream, request: PieceDownloadRequest, reader: PieceReader) -> None:
+async def _send_range(stream: Stream, request: PieceDownloadRequest, reader: Reader) -> None:
     start, size = request.chunk.offset, request.chunk.chunk_size
     if start < 0 or size < 0 or start + size > reader.size:
         raise invalid(

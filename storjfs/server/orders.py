@@ -10,9 +10,10 @@ from google.protobuf.internal.containers import RepeatedCompositeFieldContainer
 from storjfs.crypto.identity import Identity, PeerIdentity
 from storjfs.crypto.signing import PieceKey
 from storjfs.server import clock, limits
+from storjfs.server.disks import shortage
 from storjfs.server.pb.tokens_pb2 import SegmentToken
-from storjfs.server.pieces import Piece
-from storjfs.server.scheme import download_width
+from storjfs.server.pieces import Piece, PieceStore
+from storjfs.server.scheme import download_width, piece_size
 from storjfs.server.segments import Segment
 from storjfs.wire import signed
 from storjfs.wire.pb import orders_pb2
@@ -37,21 +38,26 @@ def offered_piece(token: SegmentToken, number: int) -> Piece:
 
 
 class Orders:
-    def __init__(self, identity: Identity, nodes: Sequence[NodeEntry]) -> None:
+    def __init__(self, identity: Identity, nodes: Sequence[NodeEntry], store: PieceStore) -> None:
         self._identity = identity
         self._nodes = nodes
-
-    def choose_nodes(self, count: int) -> list[int]:
-        return random.sample(range(len(self._nodes)), count)
+        self._store = store
 
     def exchange_nodes(self, token: SegmentToken, numbers: Sequence[int]) -> None:
         """Give these pieces other nodes. When none is spare, a piece gets another attempt where it was."""
-        spare = list(set(range(len(self._nodes))) - set(token.nodes))
-        random.shuffle(spare)
-        for number in numbers:
+        disks, unused = self._store.disks, list(set(range(len(self._nodes))) - set(token.nodes))
+        spare, _ = disks.with_room(random.sample(unused, len(unused)), len(numbers), token.piece_limit)
+        # Those whose disks are in trouble get the spare nodes first.
+        troubles = {n: disks.trouble(token.nodes[n], token.piece_limit) for n in numbers}
+        stranded = []
+        for number in sorted(numbers, key=lambda number: troubles[number] is None):
             token.attempts[number] += 1
             if spare:
                 token.nodes[number] = spare.pop()
+            elif trouble := troubles[number]:
+                stranded.append(trouble)
+        if (usable := len(token.nodes) - len(stranded)) < token.scheme.success_threshold:
+            raise shortage(stranded, usable, token.scheme)
 
     def add_upload_limits(
         self, token: SegmentToken, out: RepeatedCompositeFieldContainer[AddressedOrderLimit]
@@ -65,14 +71,27 @@ class Orders:
     def add_download_limits(
         self, segment: Segment, size: int, desired_nodes: int, response: DownloadSegmentResponse
     ) -> None:
-        scheme, pieces, piece_key = segment.redundancy, segment.pieces, PieceKey.generate()
+        scheme, piece_key = segment.redundancy, PieceKey.generate()
         template = self._template(orders_pb2.GET, piece_key.public_key, size, clock.now())
         template.serial_number = os.urandom(SERIAL_SIZE)
         entries = [response.addressed_limits.add() for _ in range(scheme.total)]
-        for piece in random.sample(pieces, min(len(pieces), max(download_width(scheme), desired_nodes))):
+        for piece in self._present_first(segment, max(download_width(scheme), desired_nodes)):
             self._sign(template, piece, entries[piece.number])
         response.private_key = piece_key.serialize()
         response.redundancy_scheme.CopyFrom(scheme)
+
+    def _present_first(self, segment: Segment, count: int) -> list[Piece]:
+        """libuplink tries only the nodes that it is given, so a piece that is gone must not take a place."""
+        pieces, size = segment.pieces, piece_size(segment.redundancy, segment.encrypted_size)
+        present: list[Piece] = []
+        absent: list[Piece] = []
+        for piece in random.sample(pieces, len(pieces)):
+            is_fit = self._store.has(piece, size) and not self._store.disks[piece.node].failed_lately
+            (present if is_fit else absent).append(piece)
+            if len(present) == count:
+                break
+        absent.sort(key=lambda piece: not self._store.has(piece, size))
+        return (present + absent)[:count]
 
     def fault_in(self, result: SegmentPieceUploadResult, piece: Piece) -> str | None:
         """Why the result does not prove that the node stored the piece, if it does not."""

@@ -6,26 +6,30 @@ name alone tells the collector where to look for a segment that needs it. A file
 
 import contextlib
 import hashlib
+import logging
 import os
 import re
 import struct
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import NamedTuple, Protocol, Self
 
 import blake3
 import trio
 
 from storjfs.server import clock
+from storjfs.server.disks import Disk, Disks, device_of
 from storjfs.server.flush import GroupFlush, sync_filesystem, sync_path
 from storjfs.server.objects import STREAM_SIZE
 from storjfs.wire.pb import orders_pb2
 
+log = logging.getLogger(__name__)
+
 ROOT_SIZE = 28
+FIRST_REBUILT_ATTEMPT = 1024  # above an upload's: it marks a piece that a repair gave to another node
 TRAILER_SIZE = 33  # the algorithm and the hash
+PIECE_NAME = re.compile(r"[0-9a-f]{64}")
 
 _SLOT = struct.Struct(">HHH")
-_NAME = re.compile(r"[0-9a-f]{64}")
 # Past this many files one syncfs beats an fsync of each, though it also writes other programs' data.
 _MAX_SEPARATE_SYNCS = 16
 _WORTH_A_THREAD = 256 * 1024
@@ -76,6 +80,20 @@ def new_hasher(algorithm: int) -> Hasher:
     return blake3.blake3() if algorithm == orders_pb2.BLAKE3 else hashlib.sha256()
 
 
+def trailer_for(data: memoryview, algorithm: int) -> bytes:
+    hasher = new_hasher(algorithm)
+    hasher.update(data)
+    return bytes([algorithm]) + hasher.digest()
+
+
+def pieces_in(disk: Disk) -> Iterator[Piece]:
+    """Whatever piece files its folder shows. Blocks."""
+    with contextlib.suppress(OSError), os.scandir(disk.path) as entries:
+        for entry in entries:
+            if PIECE_NAME.fullmatch(entry.name):
+                yield Piece.from_id(disk.node, bytes.fromhex(entry.name))
+
+
 class PieceWriter:
     def __init__(self, descriptor: int, algorithm: int, threads: trio.CapacityLimiter) -> None:
         self._descriptor = descriptor
@@ -122,9 +140,8 @@ class PieceReader:
 
 
 class PieceStore:
-    def __init__(self, path: Path, node_count: int, *, after_crash: bool = False) -> None:
-        self._folders = [f"{path}/{node}" for node in range(node_count)]
-        self._path = path
+    def __init__(self, disks: Disks, *, after_crash: bool = False) -> None:
+        self.disks = disks
         self._threads = trio.CapacityLimiter(8)
         self._flusher = GroupFlush(self._flush_finished)
         self._unflushed: list[Piece] = []
@@ -135,20 +152,15 @@ class PieceStore:
         # About to be removed. A commit must not claim these.
         self.condemned: set[Piece] = set()
 
-    def create_folders(self) -> None:
-        missing = [folder for folder in (str(self._path), *self._folders) if not os.path.isdir(folder)]
-        for folder in missing:
-            os.mkdir(folder, 0o700)
-        if missing:
-            sync_path(self._path)
-            sync_path(self._path.parent)
-
     def path(self, piece: Piece) -> str:
-        return f"{self._folders[piece.node]}/{piece.id.hex()}"
+        return f"{self.disks[piece.node].path}/{piece.id.hex()}"
 
-    def free_space(self) -> int:
-        status = os.statvfs(self._path)
-        return status.f_bavail * status.f_frsize
+    def written_at(self, piece: Piece) -> int:
+        """0 if it is not there."""
+        try:
+            return os.stat(self.path(piece)).st_mtime_ns // 1000
+        except OSError:
+            return 0
 
     @contextlib.contextmanager
     def create(self, piece: Piece, algorithm: int) -> Iterator[PieceWriter]:
@@ -160,7 +172,7 @@ class PieceStore:
             yield writer
             writer.finish()
         except BaseException:
-            with contextlib.suppress(FileNotFoundError):
+            with contextlib.suppress(OSError):
                 os.unlink(path)
             raise
         finally:
@@ -180,25 +192,27 @@ class PieceStore:
         finally:
             os.close(descriptor)
 
-    def holds(self, piece: Piece, size: int) -> bool:
+    def has(self, piece: Piece, size: int) -> bool:
         try:
-            return piece not in self.condemned and os.stat(self.path(piece)).st_size == size + TRAILER_SIZE
-        except FileNotFoundError:
+            return os.stat(self.path(piece)).st_size == size + TRAILER_SIZE
+        except OSError:
             return False
 
+    def may_commit(self, piece: Piece, size: int) -> bool:
+        is_doubtful = piece in self.condemned or self.disks[piece.node].has_lost_writes
+        return not is_doubtful and self.has(piece, size)
+
     def remove(self, pieces: Iterable[Piece]) -> None:
-        """Blocks."""
+        """What stays on a disk that is away or read-only is found by a later scan. Blocks."""
         for piece in pieces:
-            with contextlib.suppress(FileNotFoundError):
+            with contextlib.suppress(OSError):
                 os.unlink(self.path(piece))
 
     def walk(self) -> Iterator[Piece]:
-        """Every piece file. Blocks."""
-        for node, folder in enumerate(self._folders):
-            with contextlib.suppress(FileNotFoundError), os.scandir(folder) as entries:
-                for entry in entries:
-                    if _NAME.fullmatch(entry.name):
-                        yield Piece.from_id(node, bytes.fromhex(entry.name))
+        """Every piece file on the nodes' own disks. Blocks."""
+        for disk in self.disks:
+            if not disk.absence():
+                yield from pieces_in(disk)
 
     async def flush(self) -> None:
         """Put every finished piece on the disk."""
@@ -213,11 +227,29 @@ class PieceStore:
             await trio.to_thread.run_sync(self._sync_files, pieces)
 
     def _sync_disks(self) -> None:
-        present = filter(os.path.isdir, self._folders)
-        for folder in {os.stat(folder).st_dev: folder for folder in present}.values():
-            sync_filesystem(folder)
+        by_device: dict[int | None, list[Disk]] = {}
+        for disk in self.disks:
+            if not disk.absence():
+                by_device.setdefault(device_of(disk.path), []).append(disk)
+        for disks in by_device.values():
+            with _blaming(disks):
+                sync_filesystem(disks[0].path)
 
     def _sync_files(self, pieces: list[Piece]) -> None:
-        for path in [*map(self.path, pieces), *{self._folders[piece.node] for piece in pieces}]:
-            with contextlib.suppress(FileNotFoundError):
+        paths = {self.path(piece): piece.node for piece in pieces}
+        for path, node in (paths | {self.disks[node].path: node for node in paths.values()}).items():
+            with _blaming([self.disks[node]]):
                 sync_path(path)
+
+
+@contextlib.contextmanager
+def _blaming(disks: list[Disk]) -> Iterator[None]:
+    """The kernel reports a lost write once, so commits do without these disks from then on."""
+    try:
+        yield
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        for disk in disks:
+            log.error("cannot flush %s, so it takes no more pieces: %s", disk.path, error.strerror)
+            disk.flush_failed(error)

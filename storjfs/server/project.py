@@ -3,12 +3,16 @@
 import os
 from typing import Any
 
+from storjfs.crypto.errors import CryptoError
 from storjfs.crypto.grant import Grant
 from storjfs.crypto.identity import Identity
 from storjfs.crypto.macaroon import Macaroon
 from storjfs.crypto.paths import KeyStore
 from storjfs.server import clock
 from storjfs.server.database import Database
+from storjfs.server.objects import PENDING, Object
+from storjfs.server.scheme import parse_scheme
+from storjfs.wire.pb.pointerdb_pb2 import RedundancyScheme
 
 
 class Project:
@@ -27,11 +31,29 @@ class Project:
         return self._database.value("SELECT value FROM settings WHERE name = ?", (name,))
 
     def set(self, name: str, value: object) -> None:
-        self._database.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, value))
+        if self.get(name) != value:
+            self._database.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, value))
+
+    def scheme(self) -> RedundancyScheme | None:
+        """That of new data, as it was last served."""
+        text = self.get("scheme")
+        return parse_scheme(text) if text else None
+
+    def name_of(self, record: Object) -> str:
+        """For its owner, who has lost it. It can hold any character."""
+        try:
+            key = os.fsdecode(KeyStore(self._root_key).decrypt(record.bucket, record.key).plain_path)
+        except CryptoError:
+            key = f"(under another passphrase; {record.plain_size:,} bytes)"
+        kind = " (an unfinished upload)" if record.status == PENDING else " (an old version)"
+        return f"{record.bucket.decode()}/{key}{kind * (not record.latest)}"
 
     def _keep(self, name: str, fresh: object) -> Any:
         self._database.execute("INSERT OR IGNORE INTO settings VALUES (?, ?)", (name, fresh))
         return self.get(name)
+
+    def node_count(self) -> int:
+        return int(self._database.value("SELECT count(*) FROM nodes"))
 
     def node_identities(self) -> list[Identity]:
         rows = self._database.execute("SELECT identity FROM nodes ORDER BY number")

@@ -1,12 +1,16 @@
 """The table of segments, and the keys staged for them by a chunked move. Call it inside a transaction."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from storjfs.server.database import Database
-from storjfs.server.pieces import Piece, has_slot, unpack_slots
+from storjfs.server.objects import Object
+from storjfs.server.pieces import Piece, has_slot, pack_slots, unpack_slots
 from storjfs.wire.pb.pointerdb_pb2 import RedundancyScheme
+
+_REMOTE = "segments WHERE root > ? AND EXISTS (SELECT 1 FROM objects WHERE stream = segments.stream)"
+_REMOTE_PAGE = 100
 
 
 class Segment(NamedTuple):
@@ -88,12 +92,54 @@ class Segments:
     def pieces_in_use(self, root: bytes) -> set[Piece]:
         return set(unpack_slots(root, self._slots(root)))
 
+    def with_root(self, root: bytes) -> Segment | None:
+        row = self._database.execute("SELECT * FROM segments WHERE root = ? LIMIT 1", (root,)).fetchone()
+        return Segment._make(row) if row else None
+
     def names(self, piece: Piece) -> bool:
         return has_slot(self._slots(piece.root), piece)
 
     def _slots(self, root: bytes) -> bytes:
         # One row is enough: a root is committed at one position, and copies repeat that row.
         return self._database.value("SELECT slots FROM segments WHERE root = ? LIMIT 1", (root,)) or b""
+
+    def remote_after(self, root: bytes) -> list[Segment]:
+        """The next few segments that have pieces and an object, with one for all that share a root."""
+        query = f"SELECT * FROM {_REMOTE} GROUP BY root ORDER BY root LIMIT {_REMOTE_PAGE}"
+        return list(map(Segment._make, self._database.execute(query, (root,))))
+
+    def each_remote(self) -> Iterator[Segment]:
+        root = b""
+        while page := self.remote_after(root):
+            yield from page
+            root = page[-1].root or b""
+
+    def count_remote(self) -> int:
+        return int(self._database.value(f"SELECT count(DISTINCT root) FROM {_REMOTE}", (b"",)))
+
+    def nodes_with_pieces(self, among: Collection[int]) -> set[int]:
+        found: set[int] = set()
+        for segment in self.each_remote():
+            if len(found) == len(among):
+                break
+            found.update(piece.node for piece in segment.pieces if piece.node in among)
+        return found
+
+    def objects_with(self, segment: Segment) -> list[Object]:
+        query = "SELECT * FROM objects WHERE stream IN (SELECT stream FROM segments WHERE root = ?)"
+        return list(map(Object._make, self._database.execute(query, (segment.root,))))
+
+    def is_unchanged(self, segment: Segment) -> bool:
+        """Whether some object still needs these very pieces."""
+        return self._slots(segment.root or b"") == segment.slots and bool(self.objects_with(segment))
+
+    def set_pieces(self, segment: Segment, pieces: Iterable[Piece]) -> None:
+        """For its copies too. The pieces that it had are freed, unless they are still named."""
+        slots = pack_slots(sorted(pieces, key=lambda piece: piece.number))
+        self._database.execute(
+            "UPDATE segments SET slots = ? WHERE root = ? AND slots = ?", (slots, segment.root, segment.slots)
+        )
+        self._database.execute("INSERT INTO dropped_pieces VALUES (?, ?)", (segment.root, segment.slots))
 
     def put(self, segment: Segment) -> None:
         self.remove(segment.stream, segment.position)

@@ -94,6 +94,7 @@ def race(folder: Path, seconds: float, seed: int) -> Counter:
         network.start()
         for key in client.listed():
             delete_in_phases(client, key, None)
+        network.collect()  # with a new copy of the database, since the last one names them
         assert network.piece_files() == []
         assert "Traceback" not in network.log_path.read_text()
     return done

@@ -13,12 +13,14 @@ from tests.server.client import (
     ENCRYPTION,
     METHODS,
     NEW_METADATA_KEY,
+    Client,
     finish_fields,
     inline_fields,
     metadata,
     refused,
     rewrap,
 )
+from tests.support.network import Network
 
 NO_READ, NO_WRITE = {"disallow_reads": True}, {"disallow_writes": True}
 NO_LIST, NO_DELETE = {"disallow_lists": True}, {"disallow_deletes": True}
@@ -108,6 +110,11 @@ CALLS = {
         lambda c: operation(c, staged=True) | NEW_METADATA_KEY,
     ),
 }
+# These are served only with --storj-limits.
+LOCK_CALLS = {
+    "SetBucketObjectLockConfiguration": ("disallow_put_lock_settings", {"configuration": {"enabled": True}}),
+    "SetObjectLegalHold": ("disallow_put_legal_hold", {"key": b"old", "enabled": True}),
+}
 
 
 def send(client, rpc, fields):
@@ -117,7 +124,19 @@ def send(client, rpc, fields):
 
 
 def test_the_table_holds_every_call():
-    assert CALLS.keys() == METHODS.keys()
+    assert CALLS.keys() | LOCK_CALLS.keys() == METHODS.keys()
+
+
+def test_the_calls_of_object_lock_need_their_rights(tmp_path):
+    with Network(tmp_path / "data", rs="1/1/1/1", storj_limits=True) as network:
+        network.make_bucket("demo", versioned=True)
+        client = Client.connect(network.grant, b"demo")
+        client.put(b"old")
+        for rpc, (right, fields) in LOCK_CALLS.items():
+            for caveat in (NO_WRITE, {right: True}, {"allowed_paths": [{"bucket": b"another"}]}):
+                with refused(Code.PERMISSION_DENIED):
+                    client.narrowed(**caveat).call(rpc, **fields)
+            client.call(rpc, **fields)
 
 
 @pytest.mark.parametrize("rpc", CALLS)

@@ -14,6 +14,7 @@ from storjfs.server.scheme import parse_scheme
 from storjfs.wire.address import HostPort
 from storjfs.wire.errors import Code
 from tests.server.client import Client, refused
+from tests.server.commands import invoke
 
 
 async def with_server(data, rs, scenario):
@@ -70,15 +71,35 @@ async def test_after_a_failed_flush_no_commit_is_acknowledged(tmp_path, monkeypa
     await with_server(tmp_path, "1/1/1/1", scenario)
 
 
-async def test_a_full_disk_is_reported_as_a_quota_and_still_allows_deletion(tmp_path, monkeypatch):
-    def scenario(client):
-        client.put(b"a", remote=True)
-        monkeypatch.setattr(pieces.PieceStore, "free_space", lambda self: 1000)
-        with refused(Code.RESOURCE_EXHAUSTED, "Exceeded Storage Limit: the server's disk is full"):
-            client.put(b"b", remote=True)
-        assert client.delete(b"a").HasField("object")
+async def test_a_disk_that_loses_a_flush_is_left_out_and_the_others_go_on(tmp_path, monkeypatch):
+    def flush(path):
+        if Path(path).is_relative_to(tmp_path / "pieces/1"):
+            raise OSError(errno.EIO, "Input/output error")
 
-    await with_server(tmp_path, "1/1/1/1", scenario)
+    def scenario(client):
+        with monkeypatch.context() as patch:
+            patch.setattr(pieces, "sync_path", flush)
+            upload = client.begin(b"a")
+            assert client.call("CommitSegment", **client.send_pieces(upload, b"data")).successful_pieces == 2
+        assert len(client.begin_segment(upload, 1).addressed_limits) == 2
+        assert invoke(tmp_path, "--repair").exit_code == 0
+        assert len(client.begin_segment(upload, 1).addressed_limits) == 3
+
+    await with_server(tmp_path, "1/2/2/3", scenario)
+
+
+async def test_a_piece_that_its_disk_cannot_read_is_computed_from_the_others(tmp_path, monkeypatch):
+    async def fail(self, buffer, offset):
+        raise OSError(errno.EIO, "Input/output error")
+
+    def scenario(client):
+        client.put(b"a", b"data", remote=True)
+        monkeypatch.setattr(pieces.PieceReader, "read_into", fail)
+        assert client.read_pieces(b"a", 4) == [b"data"] * 2
+        with refused(Code.FAILED_PRECONDITION, "the server's disk is failing"):
+            client.put(b"b", remote=True)
+
+    await with_server(tmp_path, "1/1/2/2", scenario)
 
 
 def test_data_addresses_and_secrets_survive_kill_9(own_network, own_client):

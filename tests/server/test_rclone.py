@@ -3,32 +3,12 @@
 import os
 import shutil
 import subprocess
-import sys
 import time
-from pathlib import Path
 
 import pytest
 
+from tests.server.commands import RCLONE, environment, rclone
 from tests.support.network import Network
-
-RCLONE = Path(sys.executable).with_name("rclone")
-
-
-def environment(network):
-    remote = {"RCLONE_CONFIG_SJ_TYPE": "storj", "RCLONE_CONFIG_SJ_ACCESS_GRANT": network.grant}
-    return {
-        **os.environ,
-        **remote,
-        "RCLONE_CONFIG": os.devnull,
-        "RCLONE_RETRIES": "1",
-        "RCLONE_LOW_LEVEL_RETRIES": "1",
-    }
-
-
-def rclone(network, *arguments):
-    done = subprocess.run([RCLONE, *arguments], env=environment(network), capture_output=True, timeout=120)
-    assert done.returncode == 0, done.stderr.decode()
-    return done.stdout
 
 
 @pytest.mark.parametrize("rs", ["1/1/1/1", "29/35/80/110"])

@@ -9,9 +9,7 @@ import sys
 
 import pytest
 import trio
-from click.testing import CliRunner
 
-from storjfs.cli.serve import serve
 from storjfs.crypto.grant import Grant, Permission
 from storjfs.crypto.macaroon import Macaroon
 from storjfs.wire.address import Address, HostPort
@@ -19,7 +17,8 @@ from storjfs.wire.channel import METAINFO, call, open_channel
 from storjfs.wire.errors import Code
 from storjfs.wire.pb import metainfo_pb2 as pb
 from tests.server.client import IDENTITY, Client, refused
-from tests.support.network import REPOSITORY
+from tests.server.commands import error_of, invoke
+from tests.support.network import REPOSITORY, reserve_ports
 
 
 @contextlib.contextmanager
@@ -36,20 +35,6 @@ def serving(data, *options):
         finally:
             process.send_signal(signal.SIGINT)
     assert process.returncode == 0
-
-
-def invoke(data, *options, **keywords):
-    return CliRunner().invoke(
-        serve, ["--data", str(data), "--listen", "127.0.0.1:0", *options], catch_exceptions=False, **keywords
-    )
-
-
-def error_of(data, *options, **keywords):
-    result = invoke(data, *options, **keywords)
-    assert result.exit_code == 1
-    assert result.stderr.startswith("Error: ")
-    assert result.stderr.count("\n") == 1
-    return result.stderr
 
 
 def project_info(grant_file):
@@ -78,6 +63,12 @@ def test_it_keeps_its_secrets_private_and_its_settings_across_restarts(tmp_path)
     assert "--nodes cannot be lower" in error_of(data, "--nodes", "9", "--rs", "1/1/1/1")
 
 
+def test_u11_a_bare_port_is_on_loopback(tmp_path):
+    reservation, port = reserve_ports()
+    with reservation, serving(tmp_path, "--listen", str(port)) as output:
+        assert f"@127.0.0.1:{port}\n" in output
+
+
 def test_grpc_may_listen_on_a_unix_socket(tmp_path):
     with serving(tmp_path / "data", "--grpc", f"unix:{tmp_path}/socket") as output:
         assert "grpc+unix://" in output
@@ -97,7 +88,13 @@ def test_the_advertised_host_is_in_the_grant_and_the_limits(tmp_path):
 @pytest.mark.parametrize(
     ("options", "text"),
     [
-        (["--listen", "7777"], "is not HOST:PORT"),
+        (["--listen", "localhost"], "is not HOST:PORT"),
+        (["--listen", ":8900"], "write 8900 for this machine alone, or 0.0.0.0:8900 for all"),
+        (["--copy-every", "0"], "--copy-every must be at least 1s"),
+        (["--scrub-every", "weekly"], "is not a duration"),
+        (["--repair"], "is not a data folder"),
+        (["--repair", "--check"], "only one of"),
+        (["--revoke", "/no/such/file"], "/no/such/file: No such file"),
         (["--listen", "127.0.0.1:70000"], "is not HOST:PORT"),
         (["--grpc", "nowhere"], "--grpc"),
         (["--rs", "4/6/8"], "K/REPAIR/SUCCESS/TOTAL"),
@@ -166,12 +163,13 @@ def test_revoking_a_shared_grant_and_then_the_servers_own(own_network, own_clien
     shared = Grant.parse(grant).restrict(Permission(write=False)).serialize()
     guest = Client.connect(shared, own_client.bucket)
     assert guest.listed() == [b"a"]
-    assert "Revoked" in invoke(data, "--revoke", "-", input=shared).output
+    assert "Revoked" in invoke(data, "--revoke", "-", input=f'"{shared}"\r\n'.encode("utf-16")).output
     with refused(Code.PERMISSION_DENIED):
         guest.listed()
     assert (own_network.grant, own_client.listed()) == (grant, [b"a"])
 
-    assert "now holds a new one" in invoke(data, "--revoke", str(data / "access.grant")).output
+    (saved := data.with_name("from Notepad.txt")).write_text(grant, "utf-8-sig")
+    assert "now holds a new one" in invoke(data, "--revoke", str(saved)).output
     own_network.restart()
     with refused(Code.PERMISSION_DENIED):
         own_client.listed()

@@ -96,8 +96,17 @@ class Control:
         await self.server.collector.expire_uploads(clock.now() + 1000)
 
     async def collect(self):
+        await self.collect_unless_held()
+        if self.server.collector.is_holding_pieces:
+            await self.copy_database()
+            await self.server.collector.collect(grace=0)
+
+    async def collect_unless_held(self):
         await self.server.collector.scan()
         await self.server.collector.collect(grace=0)
+
+    async def copy_database(self):
+        assert await self.server.copy_keeper.copy()
 
     def pieces(self):
         satellite = self.server.satellite
@@ -281,6 +290,8 @@ def main():
     @contextlib.asynccontextmanager
     async def running(options):
         async with real_running(options) as control.server, trio.open_nursery() as nursery:
+            if control.server.copy_keeper:  # so that the first copy never races with a test
+                await control.server.copy_keeper.copy()
             nursery.start_soon(obey, channel)
             yield control.server
             nursery.cancel_scope.cancel()

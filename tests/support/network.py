@@ -15,7 +15,7 @@ from pathlib import Path
 
 from storjfs.server.folder import DataFolder
 from storjfs.server.grants import revoke
-from storjfs.server.pieces import TRAILER_SIZE
+from storjfs.server.pieces import PIECE_NAME, TRAILER_SIZE
 
 REPOSITORY = Path(__file__).parents[2]
 _TIMEOUT_SECONDS = 120
@@ -84,6 +84,7 @@ class Network:
         rs: str = "2/3/4/6",
         storj_limits: bool = False,
         grpc: bool = False,
+        scrub_every: str = "never",  # or it would mend what a test has damaged
     ) -> None:
         self.data = Path(data)
         self.log_path = self.data.with_name(f"{self.data.name}.log")
@@ -92,7 +93,7 @@ class Network:
         self._reservation, first_port = reserve_ports()
         self.port = first_port + 1
         self._options = ["--data", self.data, "--listen", f"127.0.0.1:{self.port}"]
-        self._options += ["--nodes", str(self.nodes), "--rs", rs]
+        self._options += ["--nodes", str(self.nodes), "--rs", rs, "--scrub-every", scrub_every]
         self._options += ["--grpc", f"127.0.0.1:{first_port}"] if grpc else []
         self._process: subprocess.Popen | None = None
         self._lock = threading.RLock()
@@ -217,6 +218,14 @@ class Network:
         """Free now whatever has been deleted, replaced, abandoned or has expired."""
         self._command("collect")
 
+    def collect_unless_held(self) -> None:
+        """The same, but for what a copy of the database names."""
+        self._command("collect_unless_held")
+
+    def copy_database(self) -> None:
+        """As the server does at intervals."""
+        self._command("copy_database")
+
     def pieces(self) -> list[list[Piece]]:
         """The pieces of each remote segment, of objects and of pending uploads: oldest upload first."""
         return [
@@ -225,8 +234,8 @@ class Network:
         ]
 
     def piece_files(self) -> list[Path]:
-        """Every file in the piece folder, garbage included."""
-        return list((self.data / "pieces").glob("*/*"))
+        """Every piece on the nodes' disks, garbage included."""
+        return [path for path in (self.data / "pieces").glob("*/*") if PIECE_NAME.fullmatch(path.name)]
 
     def drop_reply(self, rpc: str, times: int = 1) -> None:
         """Let the next successful calls to `rpc` take effect, and then cut the connection without an answer.

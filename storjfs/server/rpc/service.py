@@ -218,7 +218,8 @@ class Service:
             raise
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode == sqlite3.SQLITE_FULL:
-                raise disk_full() from None
+                database.make_room()
+                raise disk_full(f"{database.path} cannot grow") from None
             raise
         if database.changes != changes:
             await database.flush()

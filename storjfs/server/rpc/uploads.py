@@ -8,7 +8,7 @@ from storjfs.crypto.macaroon import Operation
 from storjfs.crypto.signing import PieceKey
 from storjfs.server import clock, limits
 from storjfs.server.access import Caller
-from storjfs.server.errors import disk_full, invalid, object_not_found
+from storjfs.server.errors import invalid, object_not_found
 from storjfs.server.objects import PENDING, Object
 from storjfs.server.orders import SERIAL_SIZE, offered_piece
 from storjfs.server.pb.tokens_pb2 import SegmentToken, StreamToken
@@ -25,7 +25,6 @@ from storjfs.wire.pb.encryption_pb2 import CipherSuite
 _YEAR_10000 = 253_402_300_800 * clock.SECOND
 _MAX_BLOCK_SIZE = 2**31 - 1
 _MAX_ATTEMPTS = 1000
-_DISK_RESERVE = 64 * 1024 * 1024  # so that a full disk still has room to record deletions
 
 
 def begin_object(
@@ -96,8 +95,7 @@ def begin_segment(
         raise invalid("max_order_limit is negative")
     satellite.check_quota()
     piece_limit = piece_size(scheme, min(request.max_order_limit, limits.MAX_SEGMENT_SIZE))
-    if satellite.pieces.free_space() < piece_limit * scheme.success_threshold + _DISK_RESERVE:
-        raise disk_full()
+    nodes = satellite.pieces.disks.choose(scheme, piece_limit)
     piece_key = PieceKey.generate()
     token = SegmentToken(
         stream=stream,
@@ -108,8 +106,8 @@ def begin_segment(
         piece_public_key=piece_key.public_key,
         piece_limit=piece_limit,
         scheme=scheme,
-        nodes=satellite.orders.choose_nodes(scheme.total),
-        attempts=[0] * scheme.total,
+        nodes=nodes,
+        attempts=[0] * len(nodes),
     )
     response = pb.BeginSegmentResponse(private_key=piece_key.serialize(), redundancy_scheme=scheme)
     _add_limits_and_id(satellite, token, response)
@@ -193,7 +191,7 @@ def _proven_pieces(
     for result in results:
         piece = offered_piece(token, result.piece_num)
         fault = satellite.orders.fault_in(result, piece)
-        if fault is None and not satellite.pieces.holds(piece, size):
+        if fault is None and not satellite.pieces.may_commit(piece, size):
             fault = "the node no longer has it"
         if fault is None:
             pieces.append(piece)
@@ -221,6 +219,8 @@ def make_inline_segment(
         )
     segment = _segment(stream, checks.position(request.position), len(data), request)
     satellite.check_quota()
+    if request.plain_size:  # emptying a folder takes a marker, also on a full disk
+        satellite.database.reserve.require_room_for_rows()
     satellite.segments.put(segment._replace(inline_data=data))
     return pb.MakeInlineSegmentResponse()
 

@@ -1,0 +1,1 @@
+"""Outliving a disk: rebuilding pieces from the others, and the database from its copies."""
