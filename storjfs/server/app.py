@@ -3,7 +3,7 @@
 import contextlib
 import resource
 from collections.abc import AsyncIterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import trio
@@ -15,7 +15,7 @@ from storjfs.server.errors import SetupError
 from storjfs.server.folder import DataFolder
 from storjfs.server.grants import write_grants
 from storjfs.server.labels import Labeller
-from storjfs.server.limits import Limits, Meter
+from storjfs.server.limits import EMBEDDED_INLINE_SIZE, Limits, Meter
 from storjfs.server.listeners import Listeners
 from storjfs.server.locks import Locks
 from storjfs.server.node import Node, UsedSerials
@@ -93,7 +93,7 @@ async def _running(options: Options) -> AsyncIterator[Server]:
             project = Project(database)
             identities, scheme = _choose_nodes(project, options)
             listeners = Listeners(project, options.listen, options.advertise, stack)
-            front = listeners.for_satellite()
+            front = listeners.for_satellite(options.grpc)
             backs = [listeners.for_node(number, options.grpc) for number in range(len(identities))]
         disks, segments, copies = folder.disks(project), Segments(database), None
         labeller, store = Labeller(disks, project, segments), PieceStore(disks, after_crash=after_crash)
@@ -118,7 +118,11 @@ async def _running(options: Options) -> AsyncIterator[Server]:
             pieces=store,
             orders=Orders(project.identity, entries, store),
             tokens=Tokens(project.token_secret),
-            meter=Meter(options.limits),
+            meter=Meter(
+                options.limits
+                if options.listen
+                else replace(options.limits, inline_size=EMBEDDED_INLINE_SIZE)
+            ),
             scheme=scheme,
         )
         collector = Collector(
@@ -128,15 +132,14 @@ async def _running(options: Options) -> AsyncIterator[Server]:
         stack.push_async_callback(_finish, collector, keeper, store)
         handlers = Service(satellite, collector).handlers()
         shared = project.identity.public, store, StandIn(store, segments), UsedSerials()
-        nodes = [Node(*each, *shared) for each in enumerate(identities)]
-        addresses = [Address(project.identity.node_id, front.endpoint)] if front else []
+        nodes = [Node(number, identity, *shared) for number, identity in enumerate(identities)]
+        addresses = [Address(project.identity.node_id, front.endpoint)] if options.listen else []
         if options.grpc is not None:
             addresses.append(await listeners.start_grpc(options.grpc, handlers))
         nursery = await stack.enter_async_context(trio.open_nursery())
         stack.callback(nursery.cancel_scope.cancel)
-        if front:
-            calls = {rpc: drpc_server.unary(handler) for rpc, handler in handlers.items()}
-            nursery.start_soon(drpc_server.serve, front.socket, project.identity, calls, slots)
+        calls = {rpc: drpc_server.unary(handler) for rpc, handler in handlers.items()}
+        nursery.start_soon(drpc_server.serve, front.socket, project.identity, calls, slots)
         for node, back in zip(nodes, backs, strict=True):
             nursery.start_soon(drpc_server.serve, back.socket, node.identity, node.handlers(), slots)
         nursery.start_soon(collector.run)

@@ -87,6 +87,8 @@ class Collector:
             await self.free_dropped()
         await self.free_dropped()
         await self._free_loose()
+        while self._database.shrink():
+            await trio.lowlevel.checkpoint()
 
     async def expire_uploads(self, idle_since: int) -> None:
         while uploads := self._objects.uploads_idle_since(idle_since, _STEP):

@@ -13,8 +13,11 @@ from typing import Any
 
 import trio
 
+from storjfs.server.errors import disk_full
 from storjfs.server.flush import GroupFlush, sync_path
-from storjfs.server.reserve import Reserve
+from storjfs.server.reserve import INLINE_FLOOR, Reserve
+
+_SHRINK_SIZE, _SHRINK_PAGES = 1 << 20, 256
 
 # Times are microseconds. An object's status is Object.Status: 1 pending, 3 and 4 content, 5 and 6 markers.
 SCHEMA = """
@@ -90,11 +93,14 @@ END;
 
 class Database:
     def __init__(self, path: Path) -> None:
-        if not path.exists():
+        is_new = not path.exists() or not path.stat().st_size
+        if is_new:
             os.close(os.open(path, os.O_CREAT, 0o600))  # it holds keys; SQLite copies the mode to its log
         self.path, self._log_path = path, f"{path}-wal"
         self.reserve = Reserve(path.parent)
         self._connection = sqlite3.connect(path, isolation_level=None, timeout=30)
+        if is_new:
+            self._connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
         self._connection.executescript(
             """
             PRAGMA journal_mode = WAL;
@@ -150,6 +156,25 @@ class Database:
                 self._connection.rollback()
                 self.make_room()
                 raise
+
+    def require_room_for_rows(self) -> None:
+        """Small files lie in the database, and must leave it the room to delete them."""
+        free = self.reserve.free_space()
+        if free < INLINE_FLOOR and free + self._unused_bytes() < INLINE_FLOOR:
+            raise disk_full(f"{self.path.parent} has {free >> 20} MiB free, and needs {INLINE_FLOOR >> 20}")
+
+    def shrink(self) -> bool:
+        """Give the disk back some of what deleted files took. False once there is little left to give."""
+        if self._unused_bytes() < _SHRINK_SIZE or not self.value("PRAGMA auto_vacuum"):
+            return False
+        self._connection.executescript(f"PRAGMA incremental_vacuum({_SHRINK_PAGES})")
+        if self._unused_bytes() >= _SHRINK_SIZE:
+            return True
+        self.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()  # only then is the file cut
+        return False
+
+    def _unused_bytes(self) -> int:
+        return int(self.value("PRAGMA freelist_count") * self.value("PRAGMA page_size"))
 
     def make_room(self) -> None:
         """After a write that failed: the log is used again from its start, so that the next one can fit."""

@@ -11,6 +11,7 @@ from storjfs.wire.errors import Code, RpcError
 MAX_KEY_SIZE = 4000
 MAX_METADATA_SIZE = 2048
 MAX_INLINE_SIZE = 4736
+EMBEDDED_INLINE_SIZE = 65 << 10  # there a piece is no safer than a row, and costs several times as much
 MAX_SEGMENT_SIZE = 76_695_936
 MIN_PART_SIZE = 5 * 1024 * 1024
 MAX_PARTS = 10_000
@@ -46,6 +47,7 @@ class Limits:
     segments: int | None = None
     monthly_download_bytes: int | None = None
     buckets: int | None = None
+    inline_size: int = MAX_INLINE_SIZE  # encrypted
     chunked_move: bool = True
     hides_deleted_folders: bool = True  # those that hold only delete markers
     marks_latest: bool = True  # in a listing of versions

@@ -38,9 +38,10 @@ class Listeners:
         self._advertise = advertise
         self._stack = stack
 
-    def for_satellite(self) -> Listener | None:
+    def for_satellite(self, grpc: Endpoint | None) -> Listener:
         if self._listen is None:
-            return None
+            assert isinstance(grpc, UnixPath)
+            return Listener(self._open([grpc.drpc_twin]), grpc.drpc_twin)
         return self._open_tcp(self._listen.host, self._ports(self._listen.port, "satellite"), "satellite")
 
     def for_node(self, number: int, grpc: Endpoint | None) -> Listener:

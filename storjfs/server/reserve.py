@@ -5,10 +5,9 @@ import os
 from pathlib import Path
 
 from storjfs.server.disks import DATABASE_RESERVE
-from storjfs.server.errors import disk_full
 
 _BALLAST_SIZE = 8 << 20
-_INLINE_FLOOR = 2 * _BALLAST_SIZE
+INLINE_FLOOR = 2 * _BALLAST_SIZE
 
 
 class Reserve:
@@ -32,8 +31,3 @@ class Reserve:
         with contextlib.suppress(OSError):
             if self.free_space() < _BALLAST_SIZE // 4:
                 self._ballast.unlink()
-
-    def require_room_for_rows(self) -> None:
-        """Small files lie in the database, and must leave it the room to delete them."""
-        if (free := self.free_space()) < _INLINE_FLOOR:
-            raise disk_full(f"{self._folder} has {free >> 20} MiB free, and needs {_INLINE_FLOOR >> 20}")

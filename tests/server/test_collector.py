@@ -3,7 +3,7 @@
 import time
 
 from storjfs.wire.errors import Code
-from tests.server.client import refused
+from tests.server.client import ENCRYPTION, inline_fields, refused
 from tests.server.race import race
 
 DATA = b"piece data"
@@ -36,6 +36,18 @@ def test_a_copy_keeps_the_pieces_that_it_shares(own_network, own_client):
     own_client.call("DeleteBucket", delete_all=True)
     own_network.collect()
     assert own_network.piece_files() == []
+
+
+def test_the_database_gives_back_the_room_of_small_files(own_network, own_client):
+    items = [{"segment_make_inline": inline_fields(bytes(4000), {"index": index})} for index in range(900)]
+    begin = {"bucket": own_client.bucket, "encrypted_object_key": b"a", "encryption_parameters": ENCRYPTION}
+    for _ in range(5):
+        own_client.call("Batch", requests=[{"object_begin": begin}, *items])
+    database = own_network.data / "satellite.db"
+    assert database.stat().st_size > 10 << 20
+    own_network.expire_pending_uploads()
+    own_network.collect()
+    assert database.stat().st_size < 2 << 20
 
 
 def test_the_sweeper_comes_by_itself(own_network, own_client):

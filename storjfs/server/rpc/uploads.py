@@ -211,8 +211,8 @@ def make_inline_segment(
     stream, data = satellite.tokens.stream(request.stream_id), request.encrypted_inline_data
     _upload(satellite, caller, stream)
     checks.present(request, "position")
-    if len(data) > limits.MAX_INLINE_SIZE:
-        raise invalid("inline segment size cannot be larger than 4.0 KiB")
+    if len(data) > (most := satellite.meter.limits.inline_size):
+        raise invalid(f"inline segment size cannot be larger than {most >> 10}.0 KiB")
     if not 0 <= request.plain_size <= len(data):
         raise invalid(
             f"plain segment size {request.plain_size} is out of range, maximum allowed is {len(data)}"
@@ -220,7 +220,7 @@ def make_inline_segment(
     segment = _segment(stream, checks.position(request.position), len(data), request)
     satellite.check_quota()
     if request.plain_size:  # emptying a folder takes a marker, also on a full disk
-        satellite.database.reserve.require_room_for_rows()
+        satellite.database.require_room_for_rows()
     satellite.segments.put(segment._replace(inline_data=data))
     return pb.MakeInlineSegmentResponse()
 
