@@ -106,5 +106,5 @@ def _ask(access: str | None, local: bool, question: Callable[["Project"], Awaita
 
     grant = grants.choose(access, local)
     if grant is None and not local:
-        note("No access grant is set, so this is the embedded store on this machine.")
+        note(grants.embedded_notice(local))
     return trio.run(ask)

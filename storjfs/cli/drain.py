@@ -8,7 +8,7 @@ from storjfs.cli.display import note
 from storjfs.daemon.control.client import Daemon
 from storjfs.daemon.control.protocol import Message, path_bytes
 from storjfs.messages.failure import Failure
-from storjfs.messages.wording import counted
+from storjfs.messages.wording import counted, in_the_bucket
 
 MAX_REASONS_SHOWN = 20
 RETRY_ADVICE = "run `storjfs sync` once the cause is gone, or save the files with `storjfs rescue`"
@@ -46,10 +46,25 @@ def not_drained(outcome: Message, advice: str, opening: str = "") -> Failure:
 
 
 def drained(outcome: Message) -> str:
+    """People delete their originals on these words. An older daemon reports only some of the fields."""
+    there = in_the_bucket(outcome.get("store"))
+    if outcome.get("refusal"):
+        return "Nothing is pending."
     if set_aside := outcome.get("set_aside"):
         files = counted(set_aside, "unfinished or damaged file")
-        return f"Every finished change is in the bucket; `storjfs rescue` still holds {files}."
-    return "Everything is in the bucket."
+        return f"Every finished change is {there}; `storjfs rescue` still holds {files}."
+    if outcome.get("is_changing"):
+        return f"Every change made so far is {there}; programs are still writing."
+    return f"Everything is {there}."
+
+
+def warn(outcome: Message) -> None:
+    if refusal := outcome.get("refusal"):
+        note(f"Warning: {refusal}")
+    for warning in outcome.get("warnings", ()):
+        note(warning)
+    if conflicts := outcome.get("conflicts"):
+        note(f"Warning: {counted(conflicts, 'conflict')} with changes made elsewhere; see `storjfs status`.")
 
 
 def drain(daemon: Daemon, *, open_files: bool = False) -> Message:

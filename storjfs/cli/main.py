@@ -7,6 +7,7 @@ import sys
 
 import click
 
+from storjfs.cli import habits
 from storjfs.messages.failure import explained
 
 COMMANDS = (  # each in the module of its name
@@ -29,6 +30,7 @@ COMMANDS = (  # each in the module of its name
     "unpin",
     "versions",
 )
+_ALIASES = {"umount": "unmount"}
 
 
 class _LazyGroup(click.Group):
@@ -36,10 +38,17 @@ class _LazyGroup(click.Group):
         return sorted(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
+        if (cmd_name := _ALIASES.get(cmd_name, cmd_name)) not in COMMANDS:
             return None
         command: click.Command = getattr(importlib.import_module(f"storjfs.cli.{cmd_name}"), cmd_name)
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if not (ctx.resilient_parsing or args[0].startswith("-") or args[0] in (*COMMANDS, *_ALIASES)):
+            raise habits.unknown_command(ctx, args[0], COMMANDS)
+        return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> object:
         with explained():

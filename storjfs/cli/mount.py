@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from storjfs.cli import launch, preflight
+from storjfs.cli import habits, launch, preflight
+from storjfs.cli.display import note
 from storjfs.cli.options import place_options
 from storjfs.daemon.mount_table import locate
 from storjfs.daemon.plan import MountPlan
@@ -20,7 +21,11 @@ class _WithConfig(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         if not ctx.resilient_parsing:
             ctx.default_map = config.mount_defaults()
-        return super().parse_args(ctx, args)
+        try:
+            return super().parse_args(ctx, list(args))
+        except click.NoSuchOption as error:
+            habits.refuse_foreign_flags(ctx, args, error.option_name)
+            raise
 
 
 @click.command(cls=_WithConfig, context_settings={"show_default": True})
@@ -85,6 +90,8 @@ def _plan(
     place = Location.parse(location)
     gcs.check_options(place, access, local, as_given["gcs_parts_bucket"], as_given["gcs_billing_project"])
     grant = grants.choose(access, local) if place.scheme == "sj" else None
+    if place.scheme == "sj" and grant is None and not local and (warning := grants.no_default_warning()):
+        note(warning)
     preflight.check_fuse()
     if as_given["allow_other"]:
         preflight.check_allow_other()

@@ -9,6 +9,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Checking a path would send a request to a mount that may be dead or stuck.
 ANY_PATH = click.Path(readable=False)
+SOME_PATHS = click.argument("paths", metavar="PATH...", type=ANY_PATH, nargs=-1, required=True)
 
 
 def place_options(command: F) -> F:

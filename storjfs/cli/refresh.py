@@ -2,14 +2,12 @@
 
 import click
 
-from storjfs.cli.options import ANY_PATH
-from storjfs.daemon.control.client import connect
+from storjfs.cli.each_path import for_each
+from storjfs.cli.options import SOME_PATHS
 
 
 @click.command()
-@click.argument("path", type=ANY_PATH)
-def refresh(path: str) -> None:
+@SOME_PATHS
+def refresh(paths: tuple[str, ...]) -> None:
     """Show changes made elsewhere at once."""
-    daemon, inside = connect(path)
-    with daemon:
-        daemon.call("refresh", path=inside)
+    for_each(paths, lambda daemon, inside, _: daemon.call("refresh", path=inside))

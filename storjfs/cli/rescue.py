@@ -8,7 +8,7 @@ import click
 from storjfs.cli import former_mount
 from storjfs.cli.display import say
 from storjfs.cli.options import ANY_PATH, place_options
-from storjfs.daemon.control.client import Daemon, daemon_draining, daemon_holding, daemon_of
+from storjfs.daemon.control.client import Daemon, daemon_draining, daemon_holding, daemon_of, out_of_reach
 from storjfs.daemon.control.protocol import Message
 from storjfs.daemon.mount_table import MountEntry, is_dead, locate
 from storjfs.daemon.plan import RemotePlan
@@ -85,9 +85,7 @@ def _daemon_at(absolute: str, mount: MountEntry | None) -> Daemon | None:
         return daemon_draining(absolute)
     if (daemon := daemon_of(mount)) or is_dead(mount):
         return daemon
-    raise Failure(
-        f"the daemon of {mount.mountpoint} is out of reach; run this in the container that mounted it"
-    )
+    raise out_of_reach(mount)
 
 
 def _rescue_unmounted(

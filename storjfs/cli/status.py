@@ -4,21 +4,21 @@ import json
 import os
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import click
 
-from storjfs.cli import file_states
+from storjfs.cli import file_states, status_text
+from storjfs.cli.display import note
 from storjfs.cli.options import ANY_PATH
-from storjfs.daemon.control.client import connect
+from storjfs.daemon.control.client import connect, daemons_draining
 from storjfs.daemon.control.protocol import Message
+from storjfs.daemon.left_behind import left_behind
 from storjfs.daemon.mount_table import locate, read_mounts
 from storjfs.messages.failure import Failure
-from storjfs.messages.wording import counted, duration, printable, size
 
 WATCH_SECONDS = 1
-MAX_NOTICES_SHOWN = 10
 
 
 @click.command()
@@ -73,66 +73,34 @@ def _show_mounts(paths: Sequence[str], as_json: bool, *, redraw: bool) -> bool:
             if len(paths) == 1:
                 raise
             failures.append(failure)
+    draining = [] if paths else _draining_reports()
+    left = [] if paths else left_behind()
     if redraw:
         click.clear()
-    if reports:
-        click.echo("\n".join(map(json.dumps, reports)) if as_json else "\n\n".join(map(render, reports)))
-    elif not failures and not as_json:
+    if as_json:
+        for report in reports:
+            click.echo(json.dumps(report))
+        for report in draining:
+            note(f"Warning: {report['mountpoint']} is unmounted, and its daemon is still sending.")
+        for work in left:
+            note(f"Warning: there is work {work}.")
+    elif blocks := [*map(status_text.render, reports + draining), *map(status_text.render_left, left)]:
+        click.echo("\n\n".join(blocks))
+    elif not failures:
         click.echo("Nothing is mounted. Start with `storjfs mount BUCKET DIR`.")
     for unanswered in failures:
         unanswered.show()
     return not failures
 
 
+def _draining_reports() -> list[Message]:
+    reports = []
+    for daemon in daemons_draining():
+        with daemon, suppress(Failure):  # it may end at any moment
+            reports.append(daemon.call("status"))
+    return reports
+
+
 def _own_mountpoints() -> list[str]:
     own = [mount for mount in read_mounts().values() if mount.is_ours and mount.owner == os.geteuid()]
     return list({mount.device: mount.mountpoint for mount in reversed(own)}.values())[::-1]
-
-
-def render(report: Message) -> str:
-    title = click.style(printable(f"{report['source']} on {report['mountpoint']}"), bold=True)
-    rows = [
-        f"  {click.style(f'{label:<10}', dim=True)}{click.style(printable(text), fg=colour)}"
-        for label, text, colour in _rows(report)
-    ]
-    return "\n".join([title, *rows])
-
-
-def _rows(report: Message) -> Iterator[tuple[str, str, str | None]]:
-    state = "online" if report["online"] else "offline, retrying"
-    state += ", read-only" * report["read_only"] + ", unmounted and finishing" * (not report["mounted"])
-    yield "State", state, "green" if report["online"] else "yellow"
-    yield "Pending", _pending(report), None
-    yield "Rate", f"{size(report['send_rate'])}/s up, {size(report['fetch_rate'])}/s down", None
-    yield "Cache", f"{size(report['state_bytes'])} of {size(report['state_limit'])}", None
-    if (pins := report["pins"])["paths"]:
-        names = ", ".join(path or "." for path in pins["paths"][:MAX_NOTICES_SHOWN])
-        names += ", ..." * (len(pins["paths"]) > MAX_NOTICES_SHOWN)
-        yield "Pinned", f"{size(pins['cached_bytes'])} of {size(pins['total_bytes'])} cached: {names}", None
-    if pins["problem"]:
-        yield "", pins["problem"], "yellow"
-    totals = f"{size(report['bytes_sent'])} sent, {size(report['bytes_fetched'])} fetched"
-    yield "Totals", f"{counted(report['requests'], 'request')}, {totals}", None
-    if report["undecryptable"]:
-        yield "Hidden", f"{counted(report['undecryptable'], 'object')} under another passphrase", "yellow"
-    for warning in report.get("warnings", ()):  # a daemon that predates the field may still be running
-        yield "Warning", warning, "yellow"
-    for label, field, colour in (
-        ("Error", "errors", "red"),
-        ("Conflict", "conflicts", "yellow"),
-        ("Rescue", "rescuable", "yellow"),
-    ):
-        for notice in report[field][-MAX_NOTICES_SHOWN:]:
-            yield label, f"{notice['path'] or '.'}: {notice['message']}", colour
-        if len(report[field]) > MAX_NOTICES_SHOWN:
-            yield "", "and more: see --json", colour
-    yield "Log", report["log"], None
-
-
-def _pending(report: Message) -> str:
-    if not report["pending_files"]:
-        return "nothing, but see Rescue" if report["rescuable"] else "nothing: everything is in the bucket"
-    text = f"{counted(report['pending_files'], 'change')}, {size(report['pending_bytes'])}"
-    return (
-        text if report["seconds_left"] is None else f"{text}, about {duration(report['seconds_left'])} left"
-    )

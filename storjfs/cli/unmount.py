@@ -9,7 +9,7 @@ import click
 
 from storjfs.cli import progress
 from storjfs.cli.display import say
-from storjfs.cli.drain import drain, drained, not_drained, paths_being_written
+from storjfs.cli.drain import drain, drained, not_drained, paths_being_written, warn
 from storjfs.cli.options import ANY_PATH
 from storjfs.daemon import mount_table
 from storjfs.daemon.control.client import Daemon, connect, daemon_of
@@ -43,6 +43,7 @@ def unmount(path: str) -> None:
             mount_table.detach(mount.mountpoint)
         last = stop(daemon, first)
     say(f"Unmounted {daemon.mountpoint}. {drained(last)}")
+    warn(last)
 
 
 def stop(daemon: Daemon, first: Message) -> Message:

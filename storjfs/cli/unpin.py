@@ -2,16 +2,21 @@
 
 import click
 
-from storjfs.cli.display import say
-from storjfs.cli.options import ANY_PATH
-from storjfs.daemon.control.client import connect
+from storjfs.cli.display import note, say
+from storjfs.cli.each_path import for_each
+from storjfs.cli.options import SOME_PATHS
+from storjfs.daemon.control.client import Daemon
 
 
 @click.command()
-@click.argument("path", type=ANY_PATH)
-def unpin(path: str) -> None:
-    """Let the cache drop a pinned file or folder."""
-    daemon, inside = connect(path)
-    with daemon:
-        daemon.call("unpin", path=inside)
-    say(f"Unpinned {path}.")
+@SOME_PATHS
+def unpin(paths: tuple[str, ...]) -> None:
+    """Let the cache drop pinned files or folders."""
+    for_each(paths, _unpin)
+
+
+def _unpin(daemon: Daemon, inside: str, typed: str) -> None:
+    covering = daemon.call("unpin", path=inside)
+    say(f"Unpinned {typed}.")
+    if covering:
+        note(f"It stays cached, because {covering} is pinned too.")

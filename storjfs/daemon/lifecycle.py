@@ -14,12 +14,14 @@ from pathlib import Path
 
 import trio
 
-from storjfs.daemon import logs, mount_table, stopping
+from storjfs.daemon import empty_prefix, logs, mount_table, stopping
 from storjfs.daemon.control import protocol
+from storjfs.daemon.control.client import without_a_mount
 from storjfs.daemon.control.server import ControlServer
 from storjfs.daemon.handlers.bucket import BucketRequests
 from storjfs.daemon.handlers.files import FileRequests
 from storjfs.daemon.handlers.volume import VolumeRequests
+from storjfs.daemon.left_behind import left_behind
 from storjfs.daemon.mount_table import check_outside
 from storjfs.daemon.plan import MountPlan
 from storjfs.daemon.remotes.opening import Place, open_place
@@ -31,7 +33,13 @@ from storjfs.messages.failure import Failure, as_failure
 from storjfs.messages.wording import counted, size
 from storjfs.remote.errors import BucketNotFound, RemoteError
 from storjfs.settings import mount_notes
-from storjfs.settings.folders import embedded_store_folder, log_file, mount_name, states_folder
+from storjfs.settings.folders import (
+    PAST_VIEW_PREFIX,
+    embedded_store_folder,
+    log_file,
+    mount_name,
+    states_folder,
+)
 from storjfs.settings.location import Location
 from storjfs.settings.ownership import default_mode
 from storjfs.writeback.state.folder import StateError, default_name
@@ -97,6 +105,8 @@ async def _live(plan: MountPlan, note: Tell, ready: Tell) -> int:
 
             stack.enter_context(metrics.serving(plan.metrics, session))
         warnings = [*place.notes, *session.grant_warnings(), *_warnings(session, problem)]
+        if not (problem or volume.status().pending_files):
+            warnings += filter(None, [await empty_prefix.warning_about(plan, place.remote)])
 
         def mounted() -> None:
             for line in warnings:
@@ -172,7 +182,7 @@ def _default_state_dir(stack: AsyncExitStack, plan: MountPlan, place: Place) -> 
     if plan.at is None:
         return states_folder() / default_name(place.remote)
     # A view of the past has nothing pending, and "2h ago" never names the same time twice.
-    scratch = states_folder() / f"past-{mount_name(plan.mountpoint)}"
+    scratch = states_folder() / (PAST_VIEW_PREFIX + mount_name(plan.mountpoint))
     shutil.rmtree(scratch, ignore_errors=True)
     stack.callback(shutil.rmtree, scratch, ignore_errors=True)
     return scratch
@@ -190,17 +200,14 @@ async def _probe(volume: Volume, place: Place) -> RemoteError | None:
 
 def _is_draining(state_dir: str) -> bool:
     """Whether a daemon holds this state folder though its mount is gone."""
-    mounted = {(mount.device, protocol.digest(path)) for path, mount in mount_table.read_mounts().items()}
-    return any(
-        name.state_digest == protocol.digest(state_dir)
-        and (name.device, name.mountpoint_digest) not in mounted
-        for name in protocol.listening()
-    )
+    return any(name.state_digest == protocol.digest(state_dir) for name in without_a_mount())
 
 
 def _warnings(session: Session, problem: RemoteError | None) -> Iterator[str]:
     status = session.volume.status()
-    if problem:
+    if refusal := session.refusal:
+        yield f"Warning: {refusal}. Until then only cached files can be read."
+    elif problem:
         yield f"Warning: working offline ({problem}). Cached files can be read, and changes are sent later."
     if status.undecryptable:
         yield (
@@ -208,7 +215,8 @@ def _warnings(session: Session, problem: RemoteError | None) -> Iterator[str]:
             "The grant's passphrase is not the one they were written with."
         )
     if status.pending_files:
-        fate = "waiting for a mount that is not read-only" if session.plan.read_only else "being sent now"
+        fate = "to be sent once that is over" if problem else "being sent now"
+        fate = "waiting for a mount that is not read-only" if session.plan.read_only else fate
         yield f"Warning: an earlier mount left {counted(status.pending_files, 'change')} pending, {fate}."
     damaged = sum(notice.needs_rescue for notice in status.rescuable)
     if damaged:
@@ -218,6 +226,13 @@ def _warnings(session: Session, problem: RemoteError | None) -> Iterator[str]:
         )
     if set_aside := len(status.rescuable) - damaged:
         yield f"Warning: {counted(set_aside, 'unfinished or damaged file')} set aside; see `storjfs rescue`."
+    plan, ours = session.plan, str(session.volume.settings.state_dir)
+    for left in left_behind():
+        is_related = left.note and (
+            left.note.location == plan.location or left.note.mountpoint == plan.mountpoint
+        )
+        if is_related and left.state_dir != ours:
+            yield f"Warning: another state folder, which this mount does not use, holds work {left}."
 
 
 async def _serve(session: Session, mounted: Callable[[], None]) -> None:

@@ -1,5 +1,6 @@
 """A running mount, as the daemon's parts share it."""
 
+import heapq
 import logging
 import os
 from collections.abc import Iterator, Sequence
@@ -15,9 +16,10 @@ from storjfs.daemon.plan import MountPlan
 from storjfs.daemon.remotes.opening import Place
 from storjfs.fs.volume import Notice, Volume
 from storjfs.messages.failure import Failure
-from storjfs.messages.wording import counted
-from storjfs.settings.folders import log_file
+from storjfs.messages.wording import counted, in_the_bucket
+from storjfs.settings.folders import embedded_store_folder, log_file
 from storjfs.settings.lifetimes import grant_warnings
+from storjfs.settings.location import Location
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +48,27 @@ class Session:
 
     def grant_warnings(self) -> list[str]:
         return grant_warnings(self._grant, read_only=self.plan.read_only) if self._grant else []
+
+    @property
+    def store(self) -> str:
+        if Location.parse(self.plan.location).scheme == "gs":
+            return "gcs"
+        return "storj" if self._grant else "embedded"
+
+    @property
+    def _store_address(self) -> str | None:
+        if self.store == "embedded":
+            return str(embedded_store_folder())
+        return self._grant.satellite_address.rpartition("@")[2] if self._grant else None
+
+    @property
+    def refusal(self) -> str | None:
+        """The store answers, so the mount counts as online, but what it shows is only what was cached."""
+        if not (reason := self.volume.refusal):
+            return None
+        login = "log in" if self.store == "gcs" else "mount"
+        way_out = f"{login} again with credentials that reach it, and pending changes are sent"
+        return f"the store refuses access to {self.plan.location} ({reason}); {way_out}"
 
     def shown(self, path: str) -> Path:
         return Path(self.plan.mountpoint, path)
@@ -79,7 +102,7 @@ class Session:
                 "%s set aside in %s; see `storjfs rescue`.", counted(len(status.rescuable), "file"), folder
             )
         elif not self.unsent:
-            log.info("Everything is in the bucket.")
+            log.info("Everything is %s.", in_the_bucket(self.store))
         self.drained.set()
 
     def outcome(self, reasons: Sequence[Notice], unsent: int) -> Message:
@@ -89,8 +112,13 @@ class Session:
             "unsent": unsent,
             "needs_rescue": sum(notice.needs_rescue for notice in reasons),
             "set_aside": len(status.rescuable),
-            "reasons": listed(sorted(reasons, key=lambda notice: not notice.needs_rescue)),
+            "reasons": listed(heapq.nsmallest(MAX_LISTED, reasons, lambda notice: not notice.needs_rescue)),
             "online": status.online,
+            "store": self.store,
+            "refusal": self.refusal,
+            "warnings": self.grant_warnings(),
+            "conflicts": len(status.conflicts),
+            "is_changing": self.mounted and bool(status.pending_files or self.volume.paths_being_written()),
         }
 
     def status(self) -> Message:
@@ -100,21 +128,26 @@ class Session:
         return {
             "mountpoint": self.plan.mountpoint,
             "source": self.plan.location,
+            "store": self.store,
+            "store_address": self._store_address,
             "pid": os.getpid(),
             "mounted": self.mounted,
             "read_only": self.plan.read_only,
             "online": status.online,
             "pending_files": status.pending_files,
             "pending_bytes": status.pending_bytes,
+            "open_files": len(self.volume.paths_being_written()),
+            "refusal": self.refusal,
             "send_rate": send_rate,
             "fetch_rate": fetch_rate,
             "seconds_left": self.meter.seconds_left(status),
             "state_dir": str(self.volume.settings.state_dir),
             "state_bytes": status.state_bytes,
             "state_limit": status.state_limit,
+            "refused_writes": status.refused_writes,
             "log": str(log_file(self.plan.mountpoint)),
             "warnings": self.grant_warnings(),
-            "errors": listed(status.errors),
+            "errors": listed([Notice(b"", why) for why in filter(None, [self.refusal])] + status.errors),
             "conflicts": listed(status.conflicts[-MAX_LISTED:]),
             "rescuable": listed(status.rescuable),
             "undecryptable": status.undecryptable,

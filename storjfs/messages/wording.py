@@ -35,3 +35,8 @@ def duration(seconds: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def in_the_bucket(store: str | None) -> str:
+    """The embedded store must never pass for a copy somewhere else."""
+    return "in the bucket" + " of the embedded store, on this machine only" * (store == "embedded")

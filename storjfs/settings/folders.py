@@ -8,6 +8,7 @@ from pathlib import Path
 
 import platformdirs
 
+PAST_VIEW_PREFIX = "past-"  # of the scratch state folder of a mount with --at
 _STATE_FILES = ("state.json", "state.copy.json", "journal.db", "listings.db", "spool")
 
 
@@ -21,6 +22,11 @@ def embedded_store_folder() -> Path:
 
 def states_folder() -> Path:
     return platformdirs.user_state_path("storjfs")
+
+
+def sockets_folder(home: Path | None = None) -> Path:
+    """This user's, or where the user with that home has it by default."""
+    return (home / ".local/state/storjfs" if home else states_folder()) / "sockets"
 
 
 def is_state_folder(path: str | Path) -> bool:

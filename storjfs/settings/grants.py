@@ -3,8 +3,9 @@
 import fcntl
 import json
 import os
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import platformdirs
 from storjfs.crypto.errors import CryptoError
 from storjfs.crypto.grant import Grant
 from storjfs.messages.failure import Failure
+from storjfs.settings import rclone
 from storjfs.settings.config import check_version
 from storjfs.settings.folders import config_folder, write_private
 from storjfs.settings.textfile import bare_token, read_text
@@ -21,6 +23,7 @@ from storjfs.settings.textfile import bare_token, read_text
 FORMAT_VERSION = 1
 ENVIRONMENT_VARIABLE = "STORJFS_ACCESS"
 MAX_NAME_LENGTH = 40  # anything longer may be a piece of a secret, and is never echoed
+MAX_CANDIDATES = 20
 
 
 @dataclass
@@ -79,6 +82,22 @@ def choose(access: str | None, local: bool) -> Grant | None:
     return None if default is None else resolve(default)
 
 
+def no_default_warning() -> str | None:
+    """For one who gets the embedded store without asking for it, and most likely meant a grant."""
+    if names := sorted(load().grants):
+        return (
+            f"Warning: grants are saved ({', '.join(names)}), but none is the default, so this is the "
+            "embedded store on this machine. Choose one with `storjfs access use NAME` or --access NAME."
+        )
+    return None
+
+
+def embedded_notice(local: bool) -> str:
+    if local:
+        return "This is the embedded store, on this machine only."
+    return no_default_warning() or "No access grant is set, so this is the embedded store on this machine."
+
+
 def resolve(access: str, origin: str = "--access") -> Grant:
     """A saved name wins over a file, so that the working folder cannot change what a name means."""
     if not access.strip():
@@ -125,7 +144,23 @@ def parse(text: str, origin: str) -> Grant:
     try:
         return Grant.parse(bare_token(text))
     except CryptoError as error:
-        raise Failure(f"{origin}: {error}; copy the whole grant again, and nothing else") from None
+        problem = f"{origin}: {error}; copy the whole grant again, and nothing else"
+    if rclone.is_config(text):
+        problem = f"{origin} is rclone's config; save its grant with `storjfs access import NAME FILE`"
+    elif len(found := _grants_among(text)) == 1:
+        return found[0]
+    elif found:
+        problem = f"{origin} holds {len(found)} grants; give only the one that you mean"
+    raise Failure(problem)
+
+
+def _grants_among(text: str) -> list[Grant]:
+    """Beside a label or a comment, as `uplink share` prints one. Its checksum tells a grant from the rest."""
+    found = []
+    for word in list(dict.fromkeys(re.findall(r"[0-9A-Za-z]{100,}", text)))[:MAX_CANDIDATES]:
+        with suppress(CryptoError):
+            found.append(Grant.parse(word))
+    return found
 
 
 def _read_json(path: Path) -> dict[str, Any] | None:

@@ -29,6 +29,10 @@ class MountNote:
     drained: bool = False  # it ended with nothing left to send or to rescue
     gcs_billing_project: str | None = None
 
+    @property
+    def is_embedded(self) -> bool:
+        return self.local and self.location.startswith("sj://")
+
 
 def _folder() -> Path:
     return states_folder() / "mounts"

@@ -39,8 +39,11 @@ def _decode(data: bytes, name: str) -> str:
     if len(data) > MAX_SIZE:
         raise Failure(f"{name} is larger than 1 MiB, so it is not the file that is meant here")
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data:  # UTF-16 without a mark: the zeros are the high bytes
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
+    if encoding == "utf-8-sig" and not len(data) % 2:
+        # UTF-16 without a mark: most high bytes are zero. A stray NUL must not turn text into other text.
+        for wide, high, low in (("utf-16-be", data[::2], data[1::2]), ("utf-16-le", data[1::2], data[::2])):
+            if 2 * high.count(0) > len(high) and 2 * low.count(0) < len(low):
+                encoding = wide
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:

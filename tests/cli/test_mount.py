@@ -7,8 +7,15 @@ import stat
 from pathlib import Path
 
 from storjfs.crypto.grant import Grant
-from storjfs.crypto.paths import KeyStore
-from tests.cli.user import SECONDS, STORJFS, is_mounted, is_running, needs_root, sole_error
+from tests.cli.user import (
+    SECONDS,
+    STORJFS,
+    is_mounted,
+    is_running,
+    needs_root,
+    sole_error,
+    under_another_passphrase,
+)
 
 
 def test_with_no_grant_the_embedded_store_keeps_files(user):
@@ -114,8 +121,7 @@ def test_nothing_of_the_daemons_may_lie_inside_its_mount(user, bucket):
 
 def test_the_wrong_passphrase_gets_a_warning(user, satellite, bucket):
     assert user.rclone(satellite.grant, "touch", f"sj:{bucket}/file").returncode == 0
-    right = Grant.parse(satellite.grant)
-    wrong = Grant(right.satellite_address, right.api_key, KeyStore(os.urandom(32))).serialize()
+    wrong = under_another_passphrase(satellite.grant)
     result = user.attempt("mount", bucket, user.folder(), env={"STORJFS_ACCESS": wrong})
     assert "1 object cannot be decrypted" in result.stderr
 

@@ -1,10 +1,13 @@
 """access, bucket, doctor, help and completion."""
 
 import json
+import re
 import stat
 import tomllib
 
-from storjfs.cli.main import COMMANDS
+import click
+
+from storjfs.cli.main import COMMANDS, storjfs
 from storjfs.crypto.grant import Grant, Permission
 from tests.cli.user import CHECKOUT
 
@@ -112,6 +115,24 @@ def test_version_help_and_manual_agree_with_the_program(user):
     for command in COMMANDS:
         assert f"\n  {command} " in listed
         assert f"storjfs {command}" in manual
+
+
+def options_of(command, context):
+    yield from (
+        name for option in command.params if not getattr(option, "hidden", True) for name in option.opts
+    )
+    for name in command.list_commands(context) if isinstance(command, click.Group) else ():
+        if name != "serve":  # which has a page of its own
+            yield from options_of(command.get_command(context, name), context)
+
+
+def test_the_manual_has_every_option_and_no_other_for_mount():
+    manual, context = (CHECKOUT / "docs/commands.md").read_text(), click.Context(storjfs)
+    assert set(options_of(storjfs, context)) - set(re.findall(r"--[a-z-]+", manual)) == set()
+    table = manual.partition("### `storjfs mount")[2].partition("\n###")[0]
+    listed = re.findall(r"--[a-z-]+", " ".join(re.findall(r"^\| (`.*?) \| ", table, re.MULTILINE)))
+    mount = storjfs.get_command(context, "mount")
+    assert set(listed) <= {name for option in mount.params for name in option.opts + option.secondary_opts}
 
 
 def test_the_shell_can_complete_commands(user):

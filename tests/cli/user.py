@@ -12,6 +12,9 @@ from pathlib import Path
 
 import pytest
 
+from storjfs.crypto.grant import Grant
+from storjfs.crypto.paths import KeyStore
+from storjfs.daemon.control.client import connect
 from storjfs.daemon.mount_table import read_mounts
 
 BIN = Path(sys.executable).parent
@@ -46,6 +49,18 @@ def sole_error(result: subprocess.CompletedProcess) -> str:
     assert result.stdout == ""
     (line,) = result.stderr.splitlines()
     return line
+
+
+def under_another_passphrase(grant: str) -> str:
+    right = Grant.parse(grant)
+    return Grant(right.satellite_address, right.api_key, KeyStore(os.urandom(32))).serialize()
+
+
+def ask(folder: Path, command: str, **arguments):
+    """On the control socket, as a file manager does. Returns the result, or else the items."""
+    items = []
+    with connect(folder)[0] as daemon:
+        return daemon.call(command, on_item=items.append, **arguments) or items
 
 
 class User:

@@ -3,7 +3,7 @@
 import json
 import os
 import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -14,10 +14,10 @@ from storjfs.daemon.control.protocol import (
     SocketName,
     digest,
     encode,
-    listening,
     peer_of,
 )
-from storjfs.daemon.mount_table import MountEntry, is_dead, locate
+from storjfs.daemon.control.sockets import reach, reachable
+from storjfs.daemon.mount_table import MountEntry, is_dead, locate, read_mounts
 from storjfs.messages.failure import Failure
 
 MAX_MESSAGE_SIZE = 16 << 20
@@ -32,7 +32,7 @@ class Daemon:
         self._lines = self._socket.makefile("rb")
         try:
             self._socket.settimeout(SILENCE_SECONDS)
-            self._socket.connect(name.address)
+            reach(self._socket, name, owner)
             self.pid, uid = peer_of(self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
             if uid != owner:
                 raise ConnectionRefusedError
@@ -95,7 +95,7 @@ def daemon_of(mount: MountEntry) -> Daemon | None:
     if os.geteuid() not in (0, mount.owner):
         raise Failure(f"user {mount.owner} mounted {mount.mountpoint}; run this command as that user")
     # The kernel reuses a device number at once, while the daemon that had it may still be draining.
-    names = [name for name in listening() if name.device == mount.device]
+    names = [name for name in reachable(mount.owner) if name.device == mount.device]
     for name in sorted(names, key=lambda name: name.mountpoint_digest != digest(mount.mountpoint)):
         with suppress(ConnectionError):
             daemon = Daemon(name, mount.owner)
@@ -106,11 +106,25 @@ def daemon_of(mount: MountEntry) -> Daemon | None:
 
 
 def daemon_draining(mountpoint: str) -> Daemon | None:
-    return _first_of(name for name in listening() if name.mountpoint_digest == digest(mountpoint))
+    return _first_of(name for name in reachable() if name.mountpoint_digest == digest(mountpoint))
 
 
 def daemon_holding(state_dir: str) -> Daemon | None:
-    return _first_of(name for name in listening() if name.state_digest == digest(state_dir))
+    return _first_of(name for name in reachable() if name.state_digest == digest(state_dir))
+
+
+def daemons_draining() -> Iterator[Daemon]:
+    """This user's daemons whose mounts are gone."""
+    for name in without_a_mount():
+        if (daemon := _first_of([name])) and not daemon.mounted:
+            yield daemon
+        elif daemon:
+            daemon.close()
+
+
+def without_a_mount() -> list[SocketName]:
+    mounted = {(mount.device, digest(path)) for path, mount in read_mounts().items()}
+    return [name for name in reachable() if (name.device, name.mountpoint_digest) not in mounted]
 
 
 def _first_of(names: Iterable[SocketName]) -> Daemon | None:
@@ -126,7 +140,7 @@ def connect(path: str | Path, *, or_draining: bool = False) -> tuple[Daemon, str
     if mount is None:
         if or_draining and (daemon := daemon_draining(absolute)):
             return daemon, ""
-        raise Failure(f"{absolute} is not in a storjfs mount; `storjfs status` lists the mounts")
+        raise _not_mounted(absolute)
     if daemon := daemon_of(mount):
         return daemon, mount.path_inside(absolute)
     if is_dead(mount):
@@ -134,6 +148,19 @@ def connect(path: str | Path, *, or_draining: bool = False) -> tuple[Daemon, str
             f"the daemon of {mount.mountpoint} has died; "
             "mount it again to send what was pending, or see `storjfs rescue`"
         )
-    raise Failure(
-        f"the daemon of {mount.mountpoint} is out of reach; run this in the container that mounted it"
+    raise out_of_reach(mount)
+
+
+def out_of_reach(mount: MountEntry) -> Failure:
+    return Failure(
+        f"the daemon of {mount.mountpoint} is out of reach; "
+        "run this in the container that mounted it, with the same HOME and XDG_STATE_HOME"
     )
+
+
+def _not_mounted(absolute: str) -> Failure:
+    from storjfs.daemon.left_behind import left_at
+
+    if left := left_at(absolute):
+        return Failure(f"{absolute} is not in a storjfs mount now, and there is work {left}")
+    return Failure(f"{absolute} is not in a storjfs mount; `storjfs status` lists the mounts")

@@ -1,9 +1,5 @@
 """What both ends of the control socket agree on.
 
-A daemon listens on an abstract Unix socket, which leaves no file behind and is found whatever the
-environment. Such a socket has no permissions, so both ends check the other's user ID, and its name ends in
-random digits so that nobody can take it first.
-
 Messages are lines of JSON. The daemon greets; then each request gets any number of `progress` and `item`
 messages, and one `result` or `error`.
 """
@@ -31,12 +27,17 @@ class SocketName(NamedTuple):
     def address(self) -> str:
         return "\0storjfs/" + "/".join(self)
 
+    @property
+    def file_name(self) -> str:
+        return "-".join(self)
+
 
 def digest(path: str | Path) -> str:
     return hashlib.sha256(os.fsencode(path)).hexdigest()[:16]
 
 
 def listening() -> list[SocketName]:
+    """The abstract sockets of this network namespace."""
     names = re.findall(rb" @storjfs/([0-9:]+)/(\w+)/(\w+)/(\w+)\n", Path("/proc/net/unix").read_bytes())
     return [SocketName(*(part.decode() for part in name)) for name in dict.fromkeys(names)]
 

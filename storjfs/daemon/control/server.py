@@ -11,6 +11,7 @@ from typing import Any
 import trio
 
 from storjfs.daemon.control.protocol import PROTOCOL_VERSION, Message, SocketName, encode, peer_of
+from storjfs.daemon.control.sockets import listen
 from storjfs.messages.failure import Failure, as_failure
 
 log = logging.getLogger(__name__)
@@ -55,13 +56,9 @@ class ControlServer:
     async def serve(
         self, name: SocketName, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
     ) -> None:
-        listener = trio.socket.socket(socket.AF_UNIX)
-        await listener.bind(name.address)
-        listener.listen()
-        # Never closed: the name must outlast the hold on the state folder, for a new mount waits on it.
-        os.dup(listener.fileno())
+        listeners = [trio.SocketListener(trio.socket.from_stdlib_socket(each)) for each in listen(name)]
         task_status.started()
-        await trio.serve_listeners(self._converse, [trio.SocketListener(listener)])
+        await trio.serve_listeners(self._converse, listeners)
 
     async def wait_idle(self) -> None:
         while self._connections:

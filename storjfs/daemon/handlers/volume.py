@@ -1,10 +1,13 @@
 """Requests about the state, the pending changes and the cache. Paths are relative to the mount."""
 
+from pathlib import PurePosixPath
+
 from storjfs.daemon.control.protocol import Message, path_bytes, path_text
 from storjfs.daemon.control.server import Handler, Reply
 from storjfs.daemon.handlers.rescue import rescue
 from storjfs.daemon.meter import workload
 from storjfs.daemon.session import Session
+from storjfs.messages.failure import Failure
 from storjfs.messages.wording import counted, size
 
 
@@ -69,10 +72,22 @@ class VolumeRequests:
             return {"done": pins.cached_bytes, "total": pins.total_bytes, "text": text}
 
         reply.progress = progress
-        with self._session.naming(path):
-            await self._volume.pin(path_bytes(path))
+        try:
+            with self._session.naming(path):
+                await self._volume.pin(path_bytes(path))
+        except Failure as failure:
+            if path_bytes(path) in self._volume.status().pins.paths:
+                raise Failure(f"{failure.message}; it is pinned, but not all pins are cached yet") from None
+            raise
         return progress()
 
-    async def unpin(self, reply: Reply, path: str) -> None:
+    async def unpin(self, reply: Reply, path: str) -> str | None:
+        """Returns a pinned folder that still covers the path."""
+        pins = list(map(path_text, self._volume.status().pins.paths))
+        above = (pin for pin in pins if pin != path and PurePosixPath(path).is_relative_to(pin))
+        covering = next((str(self._session.shown(pin)) for pin in above), None)
+        if covering and path not in pins:
+            raise Failure(f"{self._session.shown(path)} is pinned as part of {covering}; unpin that")
         with self._session.naming(path):
             await self._volume.unpin(path_bytes(path))
+        return covering
