@@ -81,7 +81,7 @@ class _StorjPlace:
         self._bucket = location.bucket
         self._prefix = path_bytes(location.prefix)
         self._is_embedded = plan.grant is None
-        self.remote = project.remote(self._bucket, self._prefix)
+        self.remote: Remote = project.archive(self._bucket, self._prefix)
         self.may_create = plan.at is None and (plan.create or self._is_embedded)
         self.notes = []
         if self._is_embedded:
