@@ -104,7 +104,7 @@ def _rescue_unmounted(
         show(item)
 
     async def run() -> int:
-        async with open_unmounted(plan, state_dir) as volume:
+        async with open_unmounted(plan, state_dir, to_discard=discard) as volume:
             return await handler.rescue(volume, None, destination, discard, emit)
 
     return trio.run(run)
