@@ -114,7 +114,7 @@ class Process:
             raise refusal(errno.EISDIR if inode.is_folder else errno.ELOOP)
         if flags & os.O_TRUNC:
             async with inode.lock.held():
-                with self._oracle.edit(inode, 0, None):
+                with self._oracle.content.edit(inode, 0, None):
                     handle = await self._call(self._fs.handles.open, inode.number, flags)
                 inode.size, inode.times_dirty = 0, True
         else:
@@ -122,11 +122,11 @@ class Process:
         return self._opened(inode, handle, flags)
 
     async def _create(self, folder, name, flags):
-        copy = self._oracle.new_file(self._mount, folder.path_of(name))
+        copy = self._oracle.content.new_file(self._mount, folder.path_of(name))
         args = (folder.number, name, stat.S_IFREG | 0o644, Owner(copy.file.number, os.getgid()), flags)
         count = len(inspect.signature(self._fs.create).parameters)
         handle, entry = await self._call(self._fs.create, *args[:count])
-        self._oracle.created(copy, folder.path_of(name))
+        self._oracle.content.created(copy, folder.path_of(name))
         return self._opened(self._kernel.enter(folder, name, entry, clock.now, copy), handle, flags)
 
     def _opened(self, inode, handle, flags):
@@ -134,7 +134,7 @@ class Process:
         self._life.open_inodes.append(inode)
         if descriptor.writable:
             inode.writers.append(descriptor)
-            self._oracle.opened_to_write(inode, appending=bool(flags & os.O_APPEND))
+            self._oracle.content.opened_to_write(inode, appending=bool(flags & os.O_APPEND))
         return descriptor
 
     async def read(self, descriptor):
@@ -144,7 +144,7 @@ class Process:
     async def _read(self, descriptor):
         inode = descriptor.inode
         data = bytes(await self._call(self._fs.handles.read, descriptor.handle, 0, max(inode.size, 1)))
-        self._oracle.was_read(inode, data)
+        self._oracle.content.was_read(inode, data)
         return data
 
     async def write(self, descriptor, offset, count):
@@ -161,7 +161,7 @@ class Process:
                 start, sent = 0, old[:offset].ljust(offset, b"\0") + data + old[offset + len(data) :]
             token = CARRIED.set(cells_of(sent))
             try:
-                with self._oracle.edit(inode, offset, data):
+                with self._oracle.content.edit(inode, offset, data):
                     await self._call(self._fs.handles.write, descriptor.handle, start, sent)
             finally:
                 CARRIED.reset(token)
@@ -182,7 +182,7 @@ class Process:
 
     async def _resize(self, inode, size):
         async with inode.lock.held():
-            with self._oracle.edit(inode, size, None, alone=True):
+            with self._oracle.content.edit(inode, size, None, alone=True):
                 await self._call(self._fs.setattr, inode.number, Changes(size=size))
             inode.size = size
 
@@ -194,14 +194,14 @@ class Process:
     async def fsync(self, descriptor):
         async with descriptor.inode.lock.held():
             await self._write_times(descriptor.inode)
-            with self._oracle.settling(descriptor.inode, "fsync"):
+            with self._oracle.content.settling(descriptor.inode, "fsync"):
                 await self._call(self._fs.handles.fsync, descriptor.handle)
 
     async def flush(self, descriptor):
         """The close of a duplicate."""
         await self._write_times(descriptor.inode)
         with (
-            self._oracle.settling(descriptor.inode, "close")
+            self._oracle.content.settling(descriptor.inode, "close")
             if descriptor.writable
             else contextlib.nullcontext()
         ):
@@ -221,9 +221,12 @@ class Process:
         if descriptor.writable:
             inode.writers.remove(descriptor)
         is_last = descriptor.writable and not inode.writers
+        is_rotation = descriptor.writable and not descriptor.flags & os.O_APPEND
+        if is_rotation and inode.writers and all(each.flags & os.O_APPEND for each in inode.writers):
+            self._oracle.content.finish(inode.copy)
         with (
             contextlib.suppress(OSError),
-            self._oracle.settling(inode, "release") if is_last else contextlib.nullcontext(),
+            self._oracle.content.settling(inode, "release") if is_last else contextlib.nullcontext(),
         ):
             await self._call(self._fs.handles.release, descriptor.handle)
         self._life.open_inodes.remove(inode)
@@ -235,21 +238,21 @@ class Process:
     async def chmod(self, path, mode):
         inode = await self._find(path)
         async with inode.lock.held():
-            with self._oracle.attribute(inode, "mode", mode):
+            with self._oracle.content.attribute(inode, "mode", mode):
                 await self._call(self._fs.setattr, inode.number, Changes(mode=mode))
 
     @by_path
     async def setxattr(self, path, value):
         inode = await self._find(path)
         async with inode.lock.held():
-            with self._oracle.attribute(inode, "note", value):
+            with self._oracle.content.attribute(inode, "note", value):
                 await self._call(self._fs.setxattr, inode.number, b"user.note", value)
 
     @by_path
     async def readlink(self, path):
         inode = await self._find(path)
         data = await self._call(self._fs.readlink, inode.number)
-        self._oracle.was_read(inode, data)
+        self._oracle.content.was_read(inode, data)
         return data
 
     # Names
@@ -260,7 +263,7 @@ class Process:
         async with folder.lock.held():
             if await self._child(folder, name, locked=True):
                 raise refusal(errno.EEXIST)
-            with self._oracle.making_folder(self._mount, folder, name):
+            with self._oracle.names.making_folder(self._mount, folder, name):
                 entry = await self._call(self._fs.mkdir, folder.number, name, 0o755, Owner.of_process())
             self._kernel.enter(folder, name, entry, clock.now)
 
@@ -271,11 +274,11 @@ class Process:
         async with folder.lock.held():
             if await self._child(folder, name, locked=True):
                 raise refusal(errno.EEXIST)
-            copy = self._oracle.new_file(self._mount, folder.path_of(name))
+            copy = self._oracle.content.new_file(self._mount, folder.path_of(name))
             owner, target = Owner(copy.file.number, os.getgid()), self._oracle.ledger.new_cells(count)
             token = CARRIED.set(cells_of(target))
             try:
-                with self._oracle.making_whole(copy, folder, name, target):
+                with self._oracle.content.making_whole(copy, folder, name, target):
                     if count:
                         entry = await self._call(self._fs.symlink, folder.number, name, target, owner)
                     else:
@@ -296,7 +299,7 @@ class Process:
                 raise refusal(errno.ENOTDIR if as_folder else errno.EISDIR)
             asked = folder.entries[name].asked
             async with inode.lock.held():
-                with self._oracle.removing(self._mount, inode, asked):
+                with self._oracle.names.removing(self._mount, inode, asked):
                     await self._call(self._fs.rmdir if as_folder else self._fs.unlink, folder.number, name)
             inode.removed = True
             folder.entries.pop(name, None)
@@ -324,7 +327,7 @@ class Process:
             if not (entry and new_entry and entry.inode is source):  # a lookup has found it elsewhere
                 raise refusal(errno.ENOENT)
             asked = min(entry.asked, new_entry.asked)
-            with self._oracle.renaming(self._mount, source, target, new_folder, new_name, flags, asked):
+            with self._oracle.names.renaming(self._mount, source, target, new_folder, new_name, flags, asked):
                 await self._call(self._fs.rename, folder.number, name, new_folder.number, new_name, flags)
             kernel.place(source, new_folder, new_name)
             if flags == EXCHANGE:
@@ -335,7 +338,7 @@ class Process:
             new_folder.entries[new_name] = Dentry(source, entry.until, asked)
 
     async def fsyncdir(self):
-        with self._oracle.flushing_names(self._mount):
+        with self._oracle.content.flushing_names(self._mount):
             await self._call(self._fs.fsyncdir)
 
     @by_path

@@ -113,7 +113,7 @@ class Kernel:
             inode.attributes_until, inode.removed = clock.now + entry.stat_seconds, False
             self.place(inode, folder, name)
             if not inode.is_folder:
-                self._oracle.shown(self._life.machine.name, inode, entry)
+                self._oracle.content.shown(self._life.machine.name, inode, entry)
         folder.entries[name] = Dentry(inode, clock.now + entry.name_seconds, asked)
         return inode
 

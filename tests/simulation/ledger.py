@@ -21,6 +21,10 @@ def cells_of(data):
     return set(memoryview(data)[: len(data) & ~1].cast("H")) - {0}
 
 
+def cells_in(contents):
+    return set().union(*(cells_of(content) for content in contents if content))
+
+
 def show(cells):
     """Cells, or the content that they make, as ranges."""
     if cells is None:

@@ -97,7 +97,7 @@ class Verdict:
                 self._check_fate(file)
         if len(oracle.clients) == 1:
             folders = {folder for key in objects for folder in folders_above(key)}
-            if wrong := (oracle.folders - folders) | (folders - oracle.possible_folders):
+            if wrong := (oracle.names.folders - folders) | (folders - oracle.names.possible_folders):
                 self._fail("folders", f"{sorted(wrong)}: there and should not be, or the reverse")
         if not oracle.clients & {"damage", "late"} and (spare := [k for k in objects if k.startswith(SPARE)]):
             self._fail("litter", f"{spare} was left behind")

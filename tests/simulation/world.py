@@ -68,8 +68,9 @@ class World:
         self.bucket = Bucket(setup)
         ledger = Ledger()
         self.witness = Witness(ledger, self.bucket, self.fail, self._trace_change)
-        self.oracle = Oracle(ledger, self.witness, self.bucket, self.fail)
-        self.oracle.write_through = bool(setup.write_through)
+        self.oracle = Oracle(
+            ledger, self.witness, self.bucket, self.fail, write_through=bool(setup.write_through)
+        )
         self.verdict = Verdict(self.oracle, self.witness, self.bucket, self.fail)
         self.machines = {name: Machine(self, name, f"{folder}/{name}") for name in "ABC"[: setup.mounts]}
         self._script = script

@@ -1,0 +1,151 @@
+"""What is promised for renames, deletions and folders."""
+
+from tests.simulation.host import clock
+from tests.simulation.ledger import cells_in, moved
+
+EXCHANGE = 2
+
+
+class Names:
+    def __init__(self, ledger, turns, content, witness):
+        # Folders are judged only where one client is alone: those that must be there, and those that may.
+        self.folders, self.possible_folders = set(), set()
+        self._ledger = ledger
+        self._turns = turns
+        self._books = turns.books
+        self._content = content
+        self._witness = witness
+
+    def _also_at(self, mount, path, inode, since):
+        """The daemon goes by name, and may know of an object there that the kernel has not seen."""
+        latest, found = {}, []
+        for stored, (_, last) in self._witness.told[mount].items():
+            if path in self._ledger.reachable([stored.info.key]):
+                found += [stored] * (last >= since)
+                if last >= latest.get(stored.info.key, (0, None))[0]:
+                    latest[stored.info.key] = (last, stored)
+        ours = inode and inode.copy and inode.copy.file
+        for stored in dict.fromkeys(found + [stored for _, stored in latest.values()]):
+            file = self._ledger.file_of(stored.info)
+            if not file or (file.certain and file.last_turn == mount and file.fate["path"] != {path}):
+                continue
+            if file is not ours:
+                file.doubt()
+                if ours:
+                    ours.doubt()
+            yield file, stored
+
+    def _destroy(self, mount, path, inode, since, sure, by=None):
+        """`by` is the copy that takes its place."""
+        cells = cells_in(stored.data for _, stored in self._also_at(mount, path, inode, since))
+        is_held_back = by and by.unacknowledged
+        if copy := inode and inode.copy:
+            self._turns.touch(inode)
+            cells |= cells_in(copy.contents) | copy.dropped
+            # What takes its place may not last, and then it comes back.
+            lasts = not (by and (is_held_back or by.edited or None in by.file.fate["content"]))
+            waits = by and any(undo.until_fsync_of is by.file for undo in self._books[mount].undo)
+            self._turns.become(mount, copy.file, "path", {None}, sure and lasts, by.file if waits else None)
+            if by:
+                by.file.replaced.append(copy.file)
+                if not by.file.certain:
+                    copy.file.doubt()
+        if is_held_back:
+            by.file.may_give_way = True
+            if b"" in by.file.fate["content"]:
+                by.file.fate["content"] = by.file.fate["content"] | {None}
+        if is_held_back and by.edited:
+            by.dropped |= cells
+            cells = cells - self._ledger.finished - self._ledger.published
+            if self._content.is_growing_log(by):  # a log's lines are finished as they come
+                self._content.finish(by)
+        self._ledger.released |= cells
+
+    def making_folder(self, mount, folder, name):
+        self._ledger.folder_names.add(folder.path_of(name))
+
+        def effect(sure):
+            self._ledger.folder_names.add(path := folder.path_of(name))
+            self.possible_folders.add(path)
+            self.folders |= {path} if sure else set()
+
+        return self._turns.naming(mount, effect)
+
+    def removing(self, mount, inode, since):
+        def effect(sure):
+            if inode.is_folder:
+                self.folders.discard(inode.path)
+                self.possible_folders -= {inode.path} if sure else set()
+            else:
+                self._destroy(mount, inode.path, inode, since, sure)
+
+        if inode.copy:
+            self._turns.touch(inode)
+        return self._turns.naming(mount, effect)
+
+    def renaming(self, mount, source, target, folder, name, flags, since):
+        def moves():
+            back = [(target, source.path)] if flags == EXCHANGE else []
+            return [(source, folder.path_of(name)), *back]
+
+        def announce():
+            for inode, path in moves():
+                if inode.is_folder:
+                    self._ledger.folder_moves.append((clock.now, mount, inode.path, path))
+                    self._witness.moving[mount] += [(clock.now, inode.path), (clock.now, path)]
+                    continue
+                self._turns.touch(inode)
+                for file in (
+                    inode.copy.file,
+                    *(f for f, _ in self._also_at(mount, inode.path, inode, since)),
+                ):
+                    file.names.setdefault(path, clock.now)
+
+        def effect(sure):
+            if not source.is_folder or before != [(inode.path, path) for inode, path in moves()]:
+                announce()
+            if source.is_folder:
+                self._move_folders(mount, {inode.path: path for inode, path in moves()}, sure)
+                return
+            self._ledger.released |= source.copy.dropped if source.copy.file.replaced else set()
+            if flags != EXCHANGE:
+                self._destroy(mount, folder.path_of(name), target, since, sure, source.copy)
+            for inode, path in moves():
+                self._turns.become(mount, inode.copy.file, "path", {path}, sure)
+            if sure and target and not flags and not source.copy.unacknowledged:
+                self._ledger.heirs[target.copy.file, folder.path_of(name)] = source.copy.file
+
+        before = [(inode.path, path) for inode, path in moves()]
+        announce()
+        return self._turns.naming(mount, effect)
+
+    def _move_folders(self, mount, moves, sure):
+        def after(path):
+            return next((new for old in moves if (new := moved(path, old, moves[old])) != path), path)
+
+        edited = [file for file in self._ledger.files.values() if file.turn == mount]
+        ours = self._ledger.reachable(path for file in edited if not file.certain for path in file.names)
+        for file in self._ledger.files.values():
+            paths = file.fate["path"]
+            if (new := set(map(after, paths))) == paths:
+                if (
+                    any(after(s.info.key) != s.info.key for s in self._turns.objects_of(file))
+                    and file.turn != mount
+                ):
+                    file.doubt()
+                continue
+            if file not in edited and paths & ours:  # ours hides theirs, which stays
+                file.doubt()
+            known = file.last_turn == mount or all(
+                s in self._witness.told[mount] for s in self._turns.objects_of(file)
+            )
+            if known or file.turn:
+                self._turns.take_turn(mount, file, clock.now)
+            file.turn, file.changed_at = mount, clock.now
+            self._turns.become(mount, file, "path", new, sure and known and len(paths) == 1)
+        for undo in self._books[mount].undo:
+            if undo.aspect == "path" and undo.until_fsync_of:
+                undo.values = undo.values | set(map(after, undo.values))
+        possible, folders = set(map(after, self.possible_folders)), set(map(after, self.folders))
+        self.possible_folders = possible if sure else possible | self.possible_folders
+        self.folders = folders if sure else folders & self.folders
