@@ -41,7 +41,7 @@ def not_drained(outcome: Message, advice: str, opening: str = "") -> Failure:
             "save what is left with `storjfs rescue DIR DEST`"
         )
     if pending := pending_in(outcome):
-        parts.append(f"{counted(pending, 'change')} pending, safe in the state folder; {advice}")
+        parts.append(f"{counted(pending, 'change')} pending in the state folder; {advice}")
     return Failure(opening + "; and ".join(parts))
 
 
@@ -52,7 +52,7 @@ def drained(outcome: Message) -> str:
         return "Nothing is pending."
     if set_aside := outcome.get("set_aside"):
         files = counted(set_aside, "unfinished or damaged file")
-        return f"Every finished change is {there}; `storjfs rescue` still holds {files}."
+        return f"`storjfs rescue` still holds {files}. Everything else is {there}."
     if outcome.get("is_changing"):
         return f"Every change made so far is {there}; programs are still writing."
     return f"Everything is {there}."

@@ -1,12 +1,13 @@
 """`storjfs rescue`."""
 
+import logging
 import os
 from collections.abc import Callable
 
 import click
 
 from storjfs.cli import former_mount
-from storjfs.cli.display import say
+from storjfs.cli.display import note, say
 from storjfs.cli.options import ANY_PATH, place_options
 from storjfs.daemon.control.client import Daemon, daemon_draining, daemon_holding, daemon_of, out_of_reach
 from storjfs.daemon.control.protocol import Message
@@ -46,11 +47,14 @@ def rescue(
         state_dir = locate(os.path.expanduser(state_dir))[0]
     elif not mount and is_state_folder(absolute):
         state_dir = absolute
-    found = 0
+    found = incomplete = worth_retrying = 0
 
     def show(item: Message) -> None:
-        nonlocal found
+        nonlocal found, incomplete, worth_retrying
         found += 1
+        if destination and not item["complete"]:
+            incomplete += 1
+            worth_retrying += item["retry_helps"]
         say(_outcome(item) if destination else f"{item['path'] or '.'}: {item['reason']}")
 
     daemon = None if bucket or state_dir else _daemon_at(absolute, mount)
@@ -72,6 +76,13 @@ def rescue(
             else f"storjfs has no note of a mount at {mountpoint}; add --bucket BUCKET[/PREFIX], "
             "and --access, --local or --state-dir if that mount had them"
         )
+    if worth_retrying:
+        raise Failure(
+            f"parts of {counted(worth_retrying, 'file')} could not be fetched from the bucket; "
+            "keep the state folder, and run this again when online and with a valid grant"
+        )
+    if incomplete:
+        note(f"Warning: {counted(incomplete, 'file')} could not be saved whole.")
     if discard:
         say(f"Discarded {counted(discarded, 'unfinished or damaged file')}.")
     elif not found:
@@ -107,12 +118,13 @@ def _rescue_unmounted(
         async with open_unmounted(plan, state_dir, to_discard=discard) as volume:
             return await handler.rescue(volume, None, destination, discard, emit)
 
+    logging.getLogger("storjfs").setLevel(logging.ERROR)  # its warnings would repeat the results
     return trio.run(run)
 
 
 def _outcome(file: Message) -> str:
     if file["path"] is None:
-        return f"Not saved: {file['reason']}"
+        return f"Not saved: {file['reason'].removeprefix('.: ')}"
     if file["complete"]:
         return f"Saved {file['path']} ({file['reason']})"
     gap = f"{size(file['missing'])} missing or damaged" if file["missing"] else "some writes are missing"

@@ -79,13 +79,15 @@ def _rows(report: Message) -> Iterator[Row]:
         yield "Hidden", f"{counted(report['undecryptable'], 'object')} under another passphrase", "yellow"
     for warning in report.get("warnings", ()):
         yield "Warning", warning, "yellow"
+    if (refusal := report.get("refusal")) and report["errors"][0]["message"] != refusal:
+        yield "Error", refusal, "red"
     for label, field, colour in (
         ("Error", "errors", "red"),
         ("Conflict", "conflicts", "yellow"),
         ("Rescue", "rescuable", "yellow"),
     ):
         for notice in report[field][-MAX_NOTICES_SHOWN:]:
-            yield label, f"{notice['path'] or '.'}: {notice['message']}", colour
+            yield label, ": ".join(filter(None, [notice["path"], notice["message"]])), colour
         if len(report[field]) > MAX_NOTICES_SHOWN:
             yield "", "and more: see --json, or --pending", colour
     yield "Log", report["log"], None

@@ -42,7 +42,7 @@ class LeftBehind:
     def mount_command(self) -> str:
         """With all that decides which state folder a mount opens."""
         if not (note := self.note):
-            return "storjfs mount BUCKET[/PREFIX] DIR, as it was mounted then"
+            return f"storjfs mount BUCKET[/PREFIX] DIR, as the logs in {states_folder() / 'logs'} name them"
         words = ["storjfs", "mount", note.location, note.mountpoint]
         if note.is_embedded:
             words.append("--local")

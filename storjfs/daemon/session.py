@@ -147,7 +147,7 @@ class Session:
             "refused_writes": status.refused_writes,
             "log": str(log_file(self.plan.mountpoint)),
             "warnings": self.grant_warnings(),
-            "errors": listed([Notice(b"", why) for why in filter(None, [self.refusal])] + status.errors),
+            "errors": listed(status.errors or [Notice(b"", why) for why in filter(None, [self.refusal])]),
             "conflicts": listed(status.conflicts[-MAX_LISTED:]),
             "rescuable": listed(status.rescuable),
             "undecryptable": status.undecryptable,
