@@ -55,6 +55,7 @@ def test_discard_waits_for_what_a_retry_could_fetch(new_program, new_mount, plac
     offline = mount.command("rescue", mount.path, tmp_path / "offline", "--discard")
     assert offline.returncode == 1 and "nothing was discarded" in offline.stderr
     assert f"Saved in part {tmp_path}/offline/large" in offline.stdout
+    assert "run this again" in mount.command("rescue", mount.path, tmp_path / "partial").stderr
     network.start()
     (settings / "config.toml").unlink()
     assert "Discarded 2 " in mount.succeed("rescue", mount.path, tmp_path / "online", "--discard")
