@@ -9,7 +9,15 @@ from hypothesis import strategies as st
 
 from storjfs.remote.errors import MetadataTooLarge
 from storjfs.remote.gcs import checksums
-from storjfs.remote.gcs.metadata import ETAG, UPLOAD, check, from_stored, to_stored
+from storjfs.remote.gcs.metadata import (
+    ETAG,
+    SUSPENDED_ENCODING,
+    UPLOAD,
+    bound_to,
+    check,
+    from_stored,
+    to_stored,
+)
 
 OURS = "2020-09-13T12:26:40.123456789Z"
 THEIRS = "2021-01-01T01:00:00.5+01:00"
@@ -20,9 +28,21 @@ _KEYS = [
     "aws-tag-a",
     "storjfs:literal:a",
     ETAG,
+    "gcsfuse_symlink_target",
+    *to_stored({"storjfs:mode": "755"}),
     *to_stored({"rclone:mtime": OURS}),
 ]
-_VALUES = [OURS, THEIRS, "0001-01-01T00:00:00Z", "2020-13-13T00:00:00Z", "16", "b=1&a=2", "a=1&a=2", "a=%ff"]
+_VALUES = [
+    OURS,
+    THEIRS,
+    "0001-01-01T00:00:00Z",
+    "2020-13-13T00:00:00Z",
+    "16",
+    "4755",
+    "b=1&a=2",
+    "a=1&a=2",
+    "a=%ff",
+]
 _TAGS = st.dictionaries(st.text(), st.text()).map(lambda tags: urlencode(sorted(tags.items())))
 _settings = settings(max_examples=200, deadline=None, derandomize=True, database=None)
 
@@ -60,11 +80,16 @@ def test_the_time_that_another_client_set_wins(before, change, seen):
 
 
 def test_the_largest_metadata_leaves_room_for_times_and_notes():
-    largest = {"a": "b" * 7743, "rclone:mtime": "2020-09-13T12:26:40.123456789+01:00"}
+    largest = {
+        "storjfs:mode": "7777",
+        "storjfs:write": "w" * 7715,
+        "rclone:mtime": "2020-09-13T12:26:40.123456789+01:00",
+    }
     check(largest)
     with pytest.raises(MetadataTooLarge):
         check(largest | {"c": ""})
-    stored = to_stored(largest) | {ETAG: "e" * 32 + "-10000", UPLOAD: "u" * 32}
+    notes = {ETAG: "e" * 32 + "-10000", UPLOAD: "u" * 32, SUSPENDED_ENCODING: "gzip"}
+    stored = bound_to(to_stored(largest), 0) | notes | {"goog-reserved-file-is-symlink": "true"}
     assert sum(len(key + value) for key, value in stored.items()) <= 8192
 
 

@@ -9,7 +9,7 @@ import pytest
 from storjfs.remote.base import BytesSource
 from storjfs.remote.errors import ObjectNotFound
 from tests.gcs.strict_server import lose_reply, refuse
-from tests.remote.contract import put, read_all
+from tests.remote.contract import put, read_all, upload
 from tests.support.mounts import SEGMENT, noise, run
 
 HEADERS = {
@@ -173,6 +173,14 @@ async def test_the_longest_link_leaves_room_for_attributes_and_a_replaced_one_is
     place.store.store("l", b"", {"metadata": {"gcsfuse_symlink_target": "b"}})
     with pytest.raises(ObjectNotFound):
         await read_all(remote, info)
+
+
+@pytest.mark.parametrize("send", [put, upload])
+async def test_our_token_does_not_vouch_for_content_that_gcsfuse_changed(remote, place, send):
+    info = await send(remote, b"f", b"ours", ours := {"storjfs:write": "0" * 16, "a": "b"})
+    await remote.copy(b"f", info.version, b"copy", None)
+    place.store.store("f", b"edit", {"metadata": place.store.live["f"].metadata})
+    assert [(await remote.stat(key)).metadata for key in (b"f", b"copy")] == [{"a": "b"}, ours]
 
 
 def test_s5_rights_to_the_prefix_and_a_billing_project_are_enough(new_mount, place, strict):

@@ -17,6 +17,7 @@ from storjfs.remote.errors import (
 )
 from storjfs.remote.gcs import batch, checksums, headers
 from storjfs.remote.gcs.content import Download, UploadBody, checksum
+from storjfs.remote.gcs.metadata import bound_to
 from storjfs.remote.gcs.options import MAX_BATCH_CALLS, MAX_PAGE_ITEMS
 from storjfs.remote.gcs.records import FIELDS, Stored, text, understood
 from storjfs.remote.gcs.replies import Reply
@@ -135,6 +136,7 @@ class Bucket:
     async def insert(self, name: str, source: Source, metadata: Metadata, generation: int) -> Stored:
         """Recognises its own earlier attempt."""
         crc = await checksum(source)
+        metadata = bound_to(metadata, crc)
         body = UploadBody(self.session, {"name": name, **describe(name, metadata, crc)}, source)
         query: Query = {"uploadType": "multipart", "ifGenerationMatch": generation}
         target = self._target(f"/upload{self._path}/o", query)

@@ -26,6 +26,7 @@ _TIME_KEYS = (GCSFUSE_MTIME, RCLONE_MTIME, GCLOUD_MTIME, OUR_MTIME)
 NOTE_PREFIX = "storjfs:gcs:"
 ETAG = NOTE_PREFIX + "etag"
 UPLOAD = NOTE_PREFIX + "upload"
+CONTENT = NOTE_PREFIX + "crc32c"  # of what the token was written with: gcsfuse keeps all keys in an edit
 SUSPENDED_ENCODING = NOTE_PREFIX + "encoding"  # the header comes back with content that fits it
 
 _LITERAL = "storjfs:literal:"  # before a caller's key that would be mistaken for one of the above
@@ -52,7 +53,7 @@ def to_stored(metadata: Metadata) -> dict[str, str]:
     return stored
 
 
-def from_stored(stored: Metadata, size: int = 0) -> dict[str, str]:
+def from_stored(stored: Metadata, size: int = 0, crc: int | None = None) -> dict[str, str]:
     metadata, tags, times = {}, {}, {}
     for key, value in stored.items():
         if key.startswith(TAG_PREFIX):
@@ -67,9 +68,16 @@ def from_stored(stored: Metadata, size: int = 0) -> dict[str, str]:
         written = _time_keys(times.get(OUR_MTIME, ""))
         changed = (key for key in _TIME_KEYS if key in times and stored[key] != written.get(key))
         metadata[MTIME] = times[next(changed, OUR_MTIME)]
+    if CONTENT in stored and bound_to(stored, crc) != stored:
+        metadata.pop(posix.TOKEN, None)
     if SUSPENDED_ENCODING in stored:
         metadata.setdefault(headers.ENCODING, stored[SUSPENDED_ENCODING])
     return metadata | posix.set_by_others(stored, size)
+
+
+def bound_to(stored: Metadata, crc: int | None) -> dict[str, str]:
+    """Equal tokens are taken for equal content, so a token counts only with the content that it came with."""
+    return {**stored, CONTENT: f"{crc:08x}"} if posix.TOKEN in stored and crc is not None else dict(stored)
 
 
 def updated(stored: Metadata, size: int, wanted: Metadata) -> dict[str, str]:

@@ -19,9 +19,9 @@ from storjfs.remote.errors import (
     UploadNotFound,
 )
 from storjfs.remote.gcs import encoding
-from storjfs.remote.gcs.bucket import CHANGED, GONE, Bucket
+from storjfs.remote.gcs.bucket import CHANGED, GONE, Bucket, total
 from storjfs.remote.gcs.folders import Folders
-from storjfs.remote.gcs.metadata import ETAG, NOTE_PREFIX, UPLOAD, from_stored
+from storjfs.remote.gcs.metadata import ETAG, NOTE_PREFIX, UPLOAD, bound_to, from_stored
 from storjfs.remote.gcs.options import MAX_PARTS
 from storjfs.remote.gcs.parts import DESCRIPTOR, Found, Parts, Shelf, digest
 from storjfs.remote.gcs.records import Stamp, Stored, expected_generation, version_of
@@ -161,7 +161,7 @@ class Multipart:
         content = encoding.chunks_of_objects(parts.bucket, leaves[1:] if is_checked else leaves)
         try:
             described = await encoding.truthful(encoding.inherited(metadata, current), content)
-            noted = {**described, ETAG: _etag(leaves), UPLOAD: parts.token}
+            noted = {**bound_to(described, total(leaves)[1]), ETAG: _etag(leaves), UPLOAD: parts.token}
             current = await self._publish(parts, found, leaves, noted, expected_generation(replaces))
         except (DestinationChanged, ObjectNotFound):
             current = await self._bucket.get(name)

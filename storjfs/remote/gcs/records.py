@@ -90,7 +90,7 @@ class Stored:
     @property
     def pairs(self) -> Metadata:
         """The metadata as callers see it."""
-        return metadata.from_stored(self.metadata, self.stamp.size)
+        return metadata.from_stored(self.metadata, self.stamp.size, self.stamp.crc)
 
     def says(self, stored: Metadata) -> bool:
         """Whether it has this custom metadata. The server may add headers, or spell them its own way."""

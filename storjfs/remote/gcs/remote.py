@@ -262,6 +262,7 @@ class GcsRemote:
             if not current or current.version != version:
                 raise ObjectNotFound(GONE)
             whole = translation.updated(current.metadata, current.stamp.size, wanted)
+            whole = translation.bound_to(whole, current.stamp.crc)
             with contextlib.suppress(DestinationChanged):
                 if current.metadata != whole:
                     current = await self._bucket.replace_metadata(current, whole)
