@@ -122,6 +122,8 @@ class _Examination:
         self._grant = grants.choose(*self._choice)
         self._is_grant_read = True
         if self._grant is None:
+            if not self._choice[1] and (warning := grants.no_default_warning()):
+                raise _Caution(warning.removeprefix("Warning: "))
             return f"none, so mounts use the embedded store in {embedded_store_folder()}"
         start, end = self._grant.api_key.not_before_ns, self._grant.api_key.not_after_ns
         if end is not None and end < time.time_ns():

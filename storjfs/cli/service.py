@@ -7,7 +7,7 @@ import click
 import platformdirs
 from click.core import ParameterSource
 
-from storjfs.cli.display import say
+from storjfs.cli.display import note, say
 from storjfs.cli.mount import mount
 from storjfs.daemon.mount_table import locate
 from storjfs.daemon.remotes import gcs
@@ -100,6 +100,7 @@ def _place_options(location: Location, access: str | None, local: bool) -> list[
     if location.scheme != "sj":
         return []
     if grants.choose(access, local) is None:
+        note(grants.embedded_notice(local))
         return ["--local"]
     saved = grants.load()
     if access is None:

@@ -29,6 +29,7 @@ _NO_SPACE = "A write failed for want of room. Free some disk space, or mount wit
 class Kind(Enum):
     CONFLICT = "A file was also changed elsewhere"
     REFUSAL = "Changes are not reaching the bucket"
+    NO_ACCESS = "The bucket refuses access"
     FULL = "The cache is full"
 
 
@@ -43,18 +44,20 @@ class Watcher:
 
     def __init__(self, first: Status) -> None:
         self._previous = first
+        self._refusal: str | None = None
         self._told_causes: set[str] = set()
         self._waiting: dict[Kind, dict[str, None]] = {}  # ordered sets of lines
         self._told_at = dict.fromkeys(Kind, -math.inf)
 
-    def look(self, status: Status, now: float) -> list[Notification]:
+    def look(self, status: Status, now: float, refusal: str | None = None) -> list[Notification]:
         found = {
             Kind.CONFLICT: [_line(each) for each in status.conflicts if each not in self._previous.conflicts],
-            Kind.REFUSAL: [_line(each) for each in self._new_refusals(status)],
+            Kind.REFUSAL: [] if refusal else [_line(each) for each in self._lasting_errors(status)],
+            Kind.NO_ACCESS: [refusal] if refusal and not self._refusal else [],
             Kind.FULL: [_NO_SPACE] * (status.refused_writes > self._previous.refused_writes)
             + [NO_ROOM.capitalize()] * (status.pins.problem == NO_ROOM != self._previous.pins.problem),
         }
-        self._previous = status
+        self._previous, self._refusal = status, refusal
         for kind, lines in found.items():
             if lines:
                 self._waiting.setdefault(kind, {}).update(dict.fromkeys(lines))
@@ -62,7 +65,7 @@ class Watcher:
         self._told_at.update(dict.fromkeys(due, now))
         return [Notification(kind, list(self._waiting.pop(kind))) for kind in due]
 
-    def _new_refusals(self, status: Status) -> list[Notice]:
+    def _lasting_errors(self, status: Status) -> list[Notice]:
         """A cause is told once while it lasts. An outage is none, nor is what one retry mends."""
         self._told_causes &= {each.message for each in status.errors}
         if not (status.online and self._previous.online):
@@ -78,11 +81,14 @@ def _line(notice: Notice) -> str:
     return f"{path}: {notice.message}" if path else notice.message
 
 
-async def watch(status: Callable[[], Status], mountpoint: str) -> None:
+async def watch(
+    status: Callable[[], Status], mountpoint: str, refusal: Callable[[], str | None] = lambda: None
+) -> None:
+    """`refusal` says why the whole bucket is closed to this mount, if it is."""
     watcher = Watcher(status())
     while True:
         await trio.sleep(LOOK_SECONDS)
-        for notification in watcher.look(status(), trio.current_time()):
+        for notification in watcher.look(status(), trio.current_time(), refusal()):
             if (address := _session_bus()) is None:
                 continue
             try:

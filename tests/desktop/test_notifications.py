@@ -50,7 +50,7 @@ def test_a_conflict_a_refusal_and_a_full_cache_each_reach_the_desktop(
     satellite.revoke(grant)
     user.attempt("sync", folder)
     summary, body = next_notification()
-    assert summary == Kind.REFUSAL.value and user.status(folder)["errors"][0]["message"][:20] in body
+    assert summary in (Kind.REFUSAL.value, Kind.NO_ACCESS.value) and "grant" in body
 
     with pytest.raises(OSError) as failure, large:
         large.write(bytes(40 << 20))
@@ -80,6 +80,12 @@ def test_old_conflicts_are_no_news_and_a_burst_is_told_in_one():
     assert watcher.look(status(conflicts=conflicts), QUIET_SECONDS) == [
         Notification(Kind.CONFLICT, ["b: changed", "c: changed"])
     ]
+
+
+def test_a_closed_bucket_is_told_once_and_not_for_each_file():
+    watcher, errors = Watcher(status()), [Notice(b"a", "refused")]
+    assert watcher.look(status(errors=errors), 0, "revoked") == [Notification(Kind.NO_ACCESS, ["revoked"])]
+    assert watcher.look(status(errors=errors), 10 * QUIET_SECONDS, "revoked") == []
 
 
 def test_pins_that_do_not_fit_are_told_once():
