@@ -221,6 +221,14 @@ class Archive(Remote, Protocol):
 
 
 @runtime_checkable
+class UploadTimer(Protocol):
+    """What remotes offer that date an object by the start of its upload."""
+
+    async def finished_ns(self, version: Version) -> int:
+        """When the last of its content was stored, and no earlier than `created_ns`."""
+
+
+@runtime_checkable
 class Streamer(Protocol):
     """What some remotes offer besides: using a long range while the rest of it still arrives."""
 

@@ -81,19 +81,6 @@ def test_old_and_deleted_files_come_back(user, satellite, bucket):
     assert "no version of" in user.refusal("restore", draft, "--at", "2h ago")
 
 
-def test_a_rename_takes_only_the_newest_version_along(user, satellite, bucket):
-    satellite.make_bucket(bucket, versioned=True)
-    folder = user.mount(bucket)
-    for content in ("1", "22"):
-        user.file("mnt/old", content)
-        user.run("sync", folder)
-    before_the_rename = datetime.now(UTC).isoformat()
-    (folder / "old").rename(folder / "new")
-    history = [(line.split()[-1], line.split()[3]) for line in user.run("versions", folder).splitlines()]
-    assert sorted(history) == [("new", "2"), ("old", "1"), ("old", "deleted")]
-    assert tree(user.mount(bucket, "--at", before_the_rename, at="past")) == {"new": b"22", "old": b"1"}
-
-
 def test_there_is_no_past_without_versioning(user, bucket):
     assert "keeps none" in user.refusal("mount", bucket, user.folder(), "--at", "2h ago")
 

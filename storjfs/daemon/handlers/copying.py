@@ -3,7 +3,7 @@
 A folder's key is empty or ends in "/".
 """
 
-from collections.abc import AsyncGenerator, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import trio
@@ -11,10 +11,11 @@ import trio
 from storjfs.daemon.control.protocol import Message, path_text
 from storjfs.messages.failure import Failure
 from storjfs.messages.wording import size
-from storjfs.remote.base import ObjectInfo, Remote, Version
+from storjfs.remote.base import ObjectInfo, Remote
 from storjfs.remote.errors import DestinationChanged, ObjectNotFound, RemoteError
 
 PARALLEL_COPIES = 16
+BOTH_KINDS = "would be both a file and a folder; move it away first"
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,39 +44,22 @@ async def objects_at(remote: Remote, key: bytes) -> dict[bytes, ObjectInfo]:
             return found
 
 
-async def history(remote: Remote, key: bytes) -> AsyncGenerator[Version, None]:
-    """The versions of this file, or of everything under this folder."""
-    cursor, seen = None, False
-    while True:
-        page = await remote.versions(key[: key.rfind(b"/") + 1], cursor=cursor)
-        for version in page.versions:
-            if is_folder(key) or version.info.key == key:
-                seen = True
-                yield version
-            elif seen:
-                return
-        if (cursor := page.cursor) is None:
-            return
-
-
 async def plan_copies(
     remote: Remote, sources: Iterable[ObjectInfo], key: bytes, new_key: bytes
 ) -> list[Copy]:
-    """Put `sources`, which lie at or under `key`, at `new_key`. What is in place already is left alone."""
+    """Put `sources`, which lie at or under `key`, at `new_key`."""
     present = await objects_at(remote, new_key)
     copies = []
     for source in sources:
         target = new_key + source.key[len(key) :]
-        replaces = present[target].version if target in present else None
-        if (target, replaces) != (source.key, source.version):
-            copies.append(Copy(source, target, replaces))
+        copies.append(Copy(source, target, present[target].version if target in present else None))
     targets = {copy.new_key for copy in copies}
-    if clashes := (targets & _folders_of(present)) | (present.keys() & _folders_of(targets)):
-        raise Failure(f"{path_text(min(clashes))} would be both a file and a folder; move it away first")
+    if clashes := (targets & folders_of(present)) | (present.keys() & folders_of(targets)):
+        raise Failure(f"{path_text(min(clashes))} {BOTH_KINDS}")
     return copies
 
 
-def _folders_of(keys: Iterable[bytes]) -> set[bytes]:
+def folders_of(keys: Iterable[bytes]) -> set[bytes]:
     folders = set()
     for key in keys:
         while (key := key.rpartition(b"/")[0]) and key not in folders:

@@ -17,100 +17,109 @@ from storjfs.remote.base import (
     Traits,
     VersionPage,
 )
-from storjfs.remote.errors import ObjectNotFound, PermissionDenied, RemoteError
+from storjfs.remote.errors import ObjectNotFound, PermissionDenied, RemoteError, Unreadable
+from storjfs.remote.history.folders import AT_ONCE, FolderHistory, History
+from storjfs.remote.history.records import folder_of
+from storjfs.remote.history.timeline import Kept, MovedAway
+from storjfs.remote.tasks import each
 
-_OBJECTS_KEPT = 20_000
+_PLACES_KEPT = 20_000
 _READ_ONLY = "a bucket's past is read-only"
-
-
-@dataclasses.dataclass(frozen=True, slots=True)
-class _Place:
-    """How far a listing has got."""
-
-    versions_cursor: bytes | None = None
-    settled_key: bytes | None = None  # its version at that time is known, and older ones may follow
-    last_prefix: bytes | None = None
-
-    def encode(self) -> bytes:
-        return b",".join(b"-" if part is None else part.hex().encode() for part in dataclasses.astuple(self))
-
-    @classmethod
-    def decode(cls, cursor: bytes) -> "_Place":
-        return cls(*(None if part == b"-" else bytes.fromhex(part.decode()) for part in cursor.split(b",")))
+_LOST = "that version was renamed, and then erased or moved out of this mount's reach"
 
 
 class AsOf:
-    """A read-only `Remote` that shows each key's newest version created by `time_ns`.
+    """A read-only `Remote` that shows what each key held at `time_ns`.
 
-    A store dates a version by the start of its upload, and a move takes the date along. So a file that was
-    renamed later shows under its new name. Listing a folder walks the history of everything beneath it.
+    A file that was renamed and then erased still shows, but cannot be read.
     """
 
     def __init__(self, remote: Remote, time_ns: int) -> None:
-        self._remote = remote
-        self._time_ns = time_ns
-        self._seen: LRUCache[bytes, ObjectInfo] = LRUCache(_OBJECTS_KEPT)
+        self.present = remote
+        self.time_ns = time_ns
+        self._history = History(remote, time_ns)
+        self._places: LRUCache[tuple[bytes, str], bytes] = LRUCache(_PLACES_KEPT)  # of moved versions, now
 
     @property
     def traits(self) -> Traits:
-        traits = self._remote.traits
-        return dataclasses.replace(traits, identity=f"{traits.identity}@{self._time_ns}")
+        traits = self.present.traits
+        return dataclasses.replace(traits, identity=f"{traits.identity}@{self.time_ns}")
 
     @property
     def traffic(self) -> Traffic:
-        return self._remote.traffic
+        return self.present.traffic
 
     def wrapping_key(self) -> bytes:
-        return self._remote.wrapping_key()
+        return self.present.wrapping_key()
+
+    async def is_pruned(self) -> bool:
+        """Whether `storjfs prune` has erased versions that this view may need."""
+        return self.time_ns < await self._history.pruned_until(b"")
 
     async def list_page(
         self, prefix: bytes, *, recursive: bool = False, cursor: bytes | None = None, limit: int = 1000
     ) -> Page:
-        """One page of history makes one page here, whatever `limit` says."""
-        place = _Place.decode(cursor) if cursor else _Place()
-        settled_key, last_prefix = place.settled_key, place.last_prefix
-        page = await self._remote.versions(prefix, cursor=place.versions_cursor)
-        objects, prefixes = [], []
-        for version in page.versions:
-            info = version.info
-            if info.key == settled_key or info.created_ns > self._time_ns:
-                continue
-            settled_key = info.key
-            if version.is_delete_marker:
-                continue
-            self._seen[info.key] = info
-            name, slash, _ = info.key[len(prefix) :].partition(b"/")
-            if recursive or not slash:
-                objects.append(info)
-            elif prefix + name + slash != last_prefix:  # stores list the keys of a folder together
-                last_prefix = prefix + name + slash
-                prefixes.append(last_prefix)
-        after = None if page.cursor is None else _Place(page.cursor, settled_key, last_prefix).encode()
-        return Page(objects, prefixes, after)
+        """One folder makes one page, whatever `limit` says. The cursor is the next folder."""
+        folder = await self._history.folder(cursor or prefix, with_subfolders=True)
+        shown = [await self._held(folder, key) for key in sorted(folder.names)]
+        objects = [info for info in shown if info]
+        if recursive:
+            return Page(objects, [], await self._folder_after(folder, prefix))
+        subfolders = sorted(folder.subfolders)
+        existed = await each(self._existed, subfolders, AT_ONCE)
+        return Page(objects, [below for below, yes in zip(subfolders, existed, strict=True) if yes], None)
+
+    async def _folder_after(self, folder: FolderHistory, top: bytes) -> bytes | None:
+        later = folder.subfolders
+        while not later and (done := folder.prefix) != top:
+            folder = await self._history.folder(folder_of(done[:-1]))
+            later = {below for below in folder.subfolders if below > done}
+        return min(later, default=None)
+
+    async def _existed(self, prefix: bytes) -> bool:
+        ahead = [prefix]
+        while ahead:
+            folder = await self._history.folder(ahead.pop())
+            if any(isinstance(name.at(self.time_ns), Kept | MovedAway) for name in folder.names.values()):
+                return True
+            ahead += folder.subfolders
+        return False
+
+    async def _held(self, folder: FolderHistory, key: bytes) -> ObjectInfo | None:
+        held = folder.names[key].at(self.time_ns) if key in folder.names else None
+        if isinstance(held, Kept):
+            return held.version.info
+        if not isinstance(held, MovedAway):
+            return None
+        if found := await self._history.follow(held):
+            self._places[key, found.info.version] = found.info.key
+            return dataclasses.replace(found.info, key=key)
+        departure = held.departure
+        return ObjectInfo(key, departure.size, departure.version, departure.created_ns, {})
 
     async def stat(self, key: bytes) -> ObjectInfo:
-        if key in self._seen:
-            return self._seen[key]
-        folder, cursor = key[: key.rfind(b"/") + 1], None
-        while True:
-            page = await self.list_page(folder, cursor=cursor)
-            for info in page.objects:
-                if info.key == key:
-                    return info
-            if (cursor := page.cursor) is None:
-                raise ObjectNotFound("the object did not exist at that time")
+        if info := await self._held(await self._history.folder(folder_of(key)), key):
+            return info
+        raise ObjectNotFound("the object did not exist at that time")
 
     async def read(
         self, key: bytes, version: str, offset: int, length: int
     ) -> bytes | bytearray | memoryview:
-        return await self._remote.read(key, version, offset, length)
+        try:
+            return await self.present.read(self._places.get((key, version), key), version, offset, length)
+        except ObjectNotFound:
+            self._history = History(self.present, self.time_ns)  # it may have been moved since we looked
+        await self.stat(key)
+        try:
+            return await self.present.read(self._places.get((key, version), key), version, offset, length)
+        except ObjectNotFound:
+            raise Unreadable(_LOST) from None
 
     async def versions(self, prefix: bytes, *, cursor: bytes | None = None) -> VersionPage:
         """`is_latest` still speaks of the present."""
-        page = await self._remote.versions(prefix, cursor=cursor)
-        return VersionPage(
-            [each for each in page.versions if each.info.created_ns <= self._time_ns], page.cursor
-        )
+        page = await self.present.versions(prefix, cursor=cursor)
+        earlier = [version for version in page.versions if version.info.created_ns <= self.time_ns]
+        return VersionPage(earlier, page.cursor)
 
     async def pending_uploads(self, key: bytes) -> Sequence[PendingUpload]:
         return []

@@ -55,6 +55,11 @@ def folder_of(key: bytes) -> bytes:
     return key[: key.rfind(b"/") + 1]
 
 
+def covers(outer: bytes, key: bytes) -> bool:
+    """Whether a key is that file, or lies in that folder."""
+    return key == outer or (outer == folder_of(outer) and key.startswith(outer))
+
+
 def is_record_key(key: bytes) -> bool:
     return key.rpartition(b"/")[2] == RECORD_NAME
 

@@ -27,11 +27,12 @@ from storjfs.remote.storj.names import Names, listing_prefix
 from storjfs.remote.storj.options import MAX_PAGE_ITEMS
 from storjfs.remote.storj.remote import StorjRemote
 from storjfs.wire.pb import metainfo_pb2 as pb
+from storjfs.wire.signed import time_ns
 
 log = logging.getLogger(__name__)
 
 _MAX_UPLOADS = 200_000  # that are gathered in memory
-_MAX_SEGMENT_PAGES = 10_000  # of one upload
+_MAX_SEGMENT_PAGES = 1000  # of one upload
 _UPLOADS_AT_ONCE = 16
 
 
@@ -116,20 +117,29 @@ class StorjArchive(StorjRemote):
 
         async def measure(stream_id: bytes) -> None:
             try:
-                uploads.append(UnfinishedUpload(streams[stream_id], await self._stored_size(stream_id)))
+                size = sum(segment.plain_size for segment in await self._segments(stream_id))
             except ObjectNotFound:
                 return  # it has ended meanwhile
+            uploads.append(UnfinishedUpload(streams[stream_id], size))
 
         await for_each(measure, list(streams), _UPLOADS_AT_ONCE)
         return uploads
 
-    async def _stored_size(self, stream_id: bytes) -> int:
+    async def finished_ns(self, version: Version) -> int:
+        try:
+            record = await self._catalog.get(self._names.locate(version.info.key), version.store_id)
+            segments = await self._segments(record.stream_id)
+        except (ObjectNotFound, PermissionDenied):  # gone meanwhile, or a grant that may only list
+            segments = []
+        return max([version.info.created_ns, *(time_ns(each, "created_at") or 0 for each in segments)])
+
+    async def _segments(self, stream_id: bytes) -> list[pb.SegmentListItem]:
         request = pb.ListSegmentsRequest(stream_id=stream_id, cursor_position=pb.SegmentPosition())
-        size = 0
+        segments: list[pb.SegmentListItem] = []
         for _ in range(_MAX_SEGMENT_PAGES):
             page = await self._links.satellite.call(request, pb.ListSegmentsResponse)
-            size += sum(item.plain_size for item in page.items)
+            segments += page.items
             if not page.more or not page.items:
-                return size
+                return segments
             request.cursor_position.CopyFrom(page.items[-1].position)
         raise Unavailable("the satellite's list of segments does not end")

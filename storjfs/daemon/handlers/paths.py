@@ -1,0 +1,82 @@
+"""Between the paths of a mount and the keys of its remote, for requests that go past the filesystem."""
+
+from pathlib import Path
+
+import trio
+
+from storjfs.daemon.control.protocol import Message, path_bytes, path_text
+from storjfs.daemon.control.server import Reply
+from storjfs.daemon.handlers.copying import Copier, Copy
+from storjfs.daemon.session import Session
+from storjfs.fs import names
+from storjfs.messages.failure import Failure
+from storjfs.remote.base import Archive, ObjectInfo
+from storjfs.remote.history import AsOf
+from storjfs.remote.history.records import is_record_key
+from storjfs.writeback.tree import markers
+
+REFRESH_SECONDS = 10
+
+_HIDDEN_FOLDERS = (markers.LOCKS_SLOT,)
+
+
+def is_hidden(key: bytes) -> bool:
+    """Whether it is one of storjfs's own objects, which no mount shows."""
+    return is_record_key(key) or any(b"/" + slot in b"/" + key for slot in _HIDDEN_FOLDERS)
+
+
+def is_folder_marker(info: ObjectInfo) -> bool:
+    return markers.is_marker(info.key.rpartition(b"/")[2], info.size)
+
+
+def path_of(key: bytes) -> str:
+    return path_text(names.path_of(key))
+
+
+class BucketPaths:
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self._volume = session.volume
+
+    @property
+    def archive(self) -> Archive:
+        """The bucket as it is now, also where the mount shows its past."""
+        remote = self.session.place.remote
+        present = remote.present if isinstance(remote, AsOf) else remote
+        assert isinstance(present, Archive)
+        return present
+
+    def shown(self, path: str) -> Path:
+        return self.session.shown(path)
+
+    def check_writable(self) -> None:
+        if self.session.plan.read_only:
+            raise Failure(f"{self.session.plan.mountpoint} is mounted read-only")
+
+    async def kind(self, path: str) -> bool | None:
+        """True for a folder, False for a file, None for nothing."""
+        with self.session.naming(path):
+            try:
+                return await self._volume.is_folder(path_bytes(path))
+            except FileNotFoundError:
+                return None
+
+    async def key(self, path: str) -> bytes:
+        with self.session.naming(path):
+            return await self._volume.key_of(path_bytes(path))
+
+    async def readings(self, path: str) -> list[bytes]:
+        """The keys that a path has had or may have had: a folder's and a file's. Its present one is first."""
+        if not (key := await self.key(path)):
+            return [key]
+        return [key, key[:-1] if key.endswith(b"/") else key + b"/"]
+
+    async def copy(self, reply: Reply, copies: list[Copy], changed_path: str) -> Message:
+        copier = Copier(self.session.place.remote, copies)
+        reply.progress = copier.progress
+        try:
+            await copier.run()
+        finally:
+            with trio.move_on_after(REFRESH_SECONDS, shield=True):
+                await self._volume.refresh(path_bytes(changed_path))
+        return copier.progress()
