@@ -97,16 +97,11 @@ def _spent_records(
     any_stays = False
     for record in reversed(folder.records):
         version, time_ns = record.version, record.version.info.created_ns
-        if version.is_delete_marker:
-            is_needed = version.is_latest and (any_stays or version.info.key in folder.damaged)
-        else:
-            is_needed = (
-                version.is_latest
-                or not record.events
-                or any(
-                    isinstance(event, Pruning) or keeps_anything(event.key, time_ns)
-                    for event in record.events
-                )
+        # The newest entry covers the others. It is a record itself only where a crash left that showing.
+        is_needed = version.is_latest and (any_stays or version.info.key in folder.damaged)
+        if not version.is_delete_marker:
+            is_needed |= not record.events or any(
+                isinstance(event, Pruning) or keeps_anything(event.key, time_ns) for event in record.events
             )
         if is_needed or time_ns >= policy.before_ns or not may_go(version):
             any_stays = True

@@ -19,7 +19,6 @@ from storjfs.remote.errors import DestinationChanged, ObjectNotFound, Rejected, 
 RECORD_NAME = b".storjfs-history"
 FORMAT_KEY = "storjfs:history"
 FORMAT = "1"
-MAX_EVENTS = 200  # in one record
 
 _EVENTS_KEY = "storjfs:events"
 _FITS_METADATA = 1700  # then a listing brings the events along, and reading them costs no request

@@ -34,13 +34,16 @@ log = logging.getLogger(__name__)
 _MAX_UPLOADS = 200_000  # that are gathered in memory
 _MAX_SEGMENT_PAGES = 1000  # of one upload
 _UPLOADS_AT_ONCE = 16
+_MOVES_PER_RECORD = 100
+
+_Events = Sequence[records.Event]
 
 
 class StorjArchive(StorjRemote):
     def __init__(self, links: Links, buckets: Buckets, names: Names, segment_size: int) -> None:
         super().__init__(links, buckets, names, segment_size)
         self._buckets = buckets
-        self._recorders: WeakValueDictionary[bytes, Batcher[records.Event, None]] = WeakValueDictionary()
+        self._recorders: WeakValueDictionary[bytes, Batcher[_Events, None]] = WeakValueDictionary()
 
     def check_write(self, key: bytes, metadata: Metadata) -> None:
         if records.is_record_key(key):
@@ -64,23 +67,27 @@ class StorjArchive(StorjRemote):
         seen = self._catalog.sightings.get(key)
         if key != new_key and ((seen and seen.is_versioned) or await self._catalog.keeps_history()):
             created_us, size = (int(part, 16) for part in version.split("-"))
+            arrival = records.Arrival(new_key, version)
+            departure = records.Departure(key, version, created_us * 1000, size, new_key)
             try:
-                # In this order there is no time at which the file had neither name.
-                await self._record(records.Arrival(new_key, version))
-                await self._record(records.Departure(key, version, created_us * 1000, size, new_key))
+                if records.folder_of(key) == records.folder_of(new_key):
+                    await self._record(arrival, departure)
+                else:  # in this order there is no time at which the file had neither name
+                    await self._record(arrival)
+                    await self._record(departure)
             except (QuotaExceeded, PermissionDenied, Rejected) as error:  # none of them need stop a move
                 log.warning("A rename is missing from the bucket's history: %s", error)
         return await super().move(key, version, new_key, replaces)
 
-    async def _record(self, event: records.Event) -> None:
+    async def _record(self, *events: records.Event) -> None:
         """Moves that wait together share a record: Storj takes only one upload a second to a key."""
-        folder = records.folder_of(event.key)
-        fresh = Batcher(self._links.nursery, partial(self._write_record, folder), 1, records.MAX_EVENTS)
-        await self._recorders.setdefault(folder, fresh).submit(event)
+        folder = records.folder_of(events[0].key)
+        fresh = Batcher(self._links.nursery, partial(self._write_record, folder), 1, _MOVES_PER_RECORD)
+        await self._recorders.setdefault(folder, fresh).submit(events)
 
-    async def _write_record(self, folder: bytes, events: Sequence[records.Event]) -> list[None]:
-        await records.write(self, folder, events)
-        return [None] * len(events)
+    async def _write_record(self, folder: bytes, moves: Sequence[_Events]) -> list[None]:
+        await records.write(self, folder, [event for events in moves for event in events])
+        return [None] * len(moves)
 
     async def keeps_versions(self) -> bool:
         bucket = self._names.bucket.decode(errors="surrogateescape")
