@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -39,7 +40,7 @@ def test_fio_verifies_random_writes(new_mount):
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
     # fsx's choices depend on st_blksize, which must match that of the reference below.
-    wrapper = patched("from storjfs.fs.kernel import operations; operations.PREFERRED_IO_SIZE = 4096")
+    wrapper = patched("from storjfs.fs.kernel import entries; entries.PREFERRED_IO_SIZE = 4096")
     mount, finished = new_mount(quiet_time=0.05, wrapper=wrapper), threading.Event()
 
     def fsx(*args):
@@ -48,8 +49,11 @@ def test_fsx_while_uploads_go_on(new_mount, place, tmp_path, seed):
         return subprocess.run([os.environ["STORJFS_FSX"], *options, *args], capture_output=True, text=True)
 
     def keep_syncing():
-        while not finished.wait(1):
+        pause = 1
+        while not finished.wait(pause):
+            began = time.monotonic()
             mount.command("sync", mount.path)
+            pause = max(1, 3 * (time.monotonic() - began))  # a slow machine must get on with fsx too
 
     syncing, before = threading.Thread(target=keep_syncing), place.counts()
     syncing.start()
