@@ -155,6 +155,6 @@ async def test_a_whole_segment_can_be_read_while_uploads_hold_all_they_may(autoj
             nursery.start_soon(send)
         await trio.sleep(1)
         with trio.fail_after(1):
-            async with memory.lease(29 * decoder.piece_size + decoder.scratch_size), memory.lease(1 << 20):
+            async with memory.reserve(29 * decoder.piece_size + decoder.scratch_size), memory.lease(1 << 20):
                 assert len(sending) == 3
         nursery.cancel_scope.cancel()

@@ -97,6 +97,13 @@ class Memory:
             yield buffer
 
     @contextlib.asynccontextmanager
+    async def reserve(self, size: int) -> AsyncIterator[None]:
+        """For memory that the caller allocates bit by bit."""
+        async with self._all.reserve(size):
+            self._drop_spares()
+            yield
+
+    @contextlib.asynccontextmanager
     async def lease(self, size: int) -> AsyncIterator[Bytes]:
         if size < _MAPPED_SIZE:
             async with self._all.reserve(size):
@@ -137,11 +144,14 @@ class Memory:
             if len(buffer) == size:
                 del self._spare[index]
                 return buffer
-        while self._spare and self._all.used + sum(len(each) for each, _ in self._spare) > self._all.total:
-            del self._spare[0]
+        self._drop_spares()
         fresh = np.frombuffer(_map(size), np.uint8)
         trio.lowlevel.start_thread_soon(lambda: _populate(fresh), lambda _: None)
         return fresh
+
+    def _drop_spares(self) -> None:
+        while self._spare and self._all.used + sum(len(each) for each, _ in self._spare) > self._all.total:
+            del self._spare[0]
 
 
 def _map(size: int) -> mmap.mmap:

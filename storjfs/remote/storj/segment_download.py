@@ -2,20 +2,20 @@
 
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass
 
 import trio
 
 from storjfs.crypto.content import BlockError, SegmentCipher
-from storjfs.crypto.erasure import Bytes, Scheme
+from storjfs.crypto.erasure import Scheme
 from storjfs.crypto.errors import FormatError
 from storjfs.crypto.signing import PieceKey
 from storjfs.remote.base import Traffic
 from storjfs.remote.errors import RemoteError, Unavailable, Unreadable
 from storjfs.remote.storj.attempt import LARGE_PIECE, Attempt, Offer
-from storjfs.remote.storj.budget import Memory, Rows
+from storjfs.remote.storj.budget import Memory
 from storjfs.remote.storj.destination import Destination
 from storjfs.remote.storj.nodes import Nodes
+from storjfs.remote.storj.piece import Piece
 from storjfs.remote.storj.race import Race
 from storjfs.remote.storj.refusals import is_transient, quoted
 from storjfs.remote.storj.segment_decode import SegmentDecoder
@@ -29,13 +29,6 @@ from storjfs.wire.pb.piecestore_pb2 import PieceDownloadRequest
 _CHUNK_SIZE = 256 * 1024
 _MAX_EMPTY_MESSAGES = 16
 _REFILLS = 2
-
-
-@dataclass(eq=False, slots=True)
-class _Arriving:
-    number: int
-    row: Bytes
-    received: int = 0
 
 
 class SegmentDownload:
@@ -61,15 +54,12 @@ class SegmentDownload:
         self._scheme = Scheme(scheme.min_req, scheme.total, scheme.erasure_share_size)
         self._decoder = SegmentDecoder(self._scheme, cipher, offset, out)
         self.piece_size = self._decoder.piece_size
-        self._arriving: list[_Arriving] = []
+        self._arriving: dict[Piece, int] = {}  # with their numbers
         self._saw_damage = False
 
     async def run(self, memory: Memory) -> None:
         required = self._scheme.required
-        fetched_size = required * self.piece_size
-        async with memory.lease(fetched_size + self._decoder.scratch_size) as buffer:
-            self._rows = Rows(buffer[:fetched_size], self.piece_size)
-            self._decoder.use_scratch(buffer[fetched_size:])
+        async with memory.reserve(required * self.piece_size + self._decoder.scratch_size):
             offer = _offer(self._segment, range(self._scheme.total))
             race = Race(self._nodes, self, offer, self._scheme.total, _REFILLS)
             if not await race.run(lambda fetched: required - len(fetched)):
@@ -87,15 +77,18 @@ class SegmentDownload:
     def _decode_arrived(self) -> None:
         """Damage ends this: mending it takes whole pieces, and spare ones."""
         while not (self._decoder.is_done or self._saw_damage):
-            pieces = {p.number: p.row for p in self._arriving if p.received >= self._decoder.needed}
+            needed = self._decoder.columns.stop
+            pieces = {number: piece for piece, number in self._arriving.items() if piece.received >= needed}
             if len(pieces) < self._scheme.required:
                 return
             try:
                 self._decoder.step(pieces)
             except BlockError:
                 self._saw_damage = True
+            for piece in self._arriving:
+                piece.forget_before(self._decoder.columns.start)
 
-    async def _weed_out(self, race: Race[Bytes], damaged_block: int) -> None:
+    async def _weed_out(self, race: Race[Piece], damaged_block: int) -> None:
         """Fetch spare pieces until they show which are corrupt, and drop those."""
         corrupt: set[int] = set()
         while not corrupt:
@@ -134,22 +127,21 @@ class SegmentDownload:
             attempt.out_of_order = flow.out_of_order
             self._nodes.downlink.lost_packet_of(attempt.address.node_id)
 
-    async def transfer(self, attempt: Attempt) -> Bytes:
-        piece = _Arriving(attempt.number, self._rows.take())
-        self._arriving.append(piece)
+    async def transfer(self, attempt: Attempt) -> Piece:
+        piece = Piece()
+        self._arriving[piece] = attempt.number
         try:
             with self._nodes.downlink.stream():
                 await self._fetch(attempt, piece)
         except BaseException:
-            self._arriving.remove(piece)
-            self._rows.give_back(piece.row)
+            del self._arriving[piece]
             raise
-        return piece.row
+        return piece
 
     def _step(self) -> int:
         return self._nodes.bandwidth.step(self._nodes.downlink.order_step())
 
-    async def _fetch(self, attempt: Attempt, piece: _Arriving) -> None:
+    async def _fetch(self, attempt: Attempt, piece: Piece) -> None:
         start = self._decoder.piece_start
         span = PieceDownloadRequest.Chunk(offset=start, chunk_size=self.piece_size)
         request = PieceDownloadRequest(limit=attempt.limit, chunk=span, maximum_chunk_size=_CHUNK_SIZE)
@@ -173,8 +165,7 @@ class SegmentDownload:
                     continue
                 if chunk.offset != start + piece.received or piece.received + size > self.piece_size:
                     raise TransportError("the node sent bytes that were not asked for")
-                piece.row.data[piece.received : piece.received + size] = chunk.data
-                piece.received += size
+                piece.add(chunk.data, len(message))
                 self._traffic.bytes_fetched += attempt.count_up_to(piece.received)
                 self._nodes.downlink.arrived(size)
                 self._decode_arrived()
