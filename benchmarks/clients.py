@@ -64,6 +64,10 @@ class Client:
     def drain(self) -> None:
         run("sync", "--file-system", self.path)
 
+    def kill(self) -> None:
+        if self.process:
+            self.process.kill()
+
     def unmount(self) -> None:
         """Empties the cache too, or its pages would be written back during another client's row."""
         if self.process:

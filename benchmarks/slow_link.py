@@ -28,6 +28,7 @@ SEGMENT_SIZE = 64 << 20
 PIECES = 80
 COMMIT_SIZE = 53_000  # of a segment, on Storj's satellites
 PROBES_AT = (0.2, 0.45, 0.7)  # shares of the least time that the upload can take
+GIVE_UP_AFTER = 4  # times the least time, and two minutes
 WORKLOADS = ("small", "large", "drop", "stop")
 
 Row = dict[str, float]
@@ -95,19 +96,21 @@ class Trial:
                     self.may_drain.set()
                 disturb(self, upload)
                 self.may_drain.set()
-                self.watch(upload, float("inf"))
-            except BaseException:
-                client.unmount()  # or the upload would run to its end
+                self.watch(upload, GIVE_UP_AFTER * self.least_seconds + 120 + pause * (disturb is not browse))
+                seconds, after = self.row.get("seconds", time.monotonic() - self.start), self.shaper.carried()
+                cpu, given_up = client.cpu_seconds() - cpu, not upload.done()
+            finally:
+                if not upload.done():
+                    client.kill()  # or the upload would run to its end
                 self.may_drain.set()
-                raise
-        after = self.shaper.carried()
         self.shaper.limit(None)
         self.row |= {
-            "failed": bool(upload.exception()) or not self._is_stored(),
-            "cpu": client.cpu_seconds() - cpu,
+            "seconds": seconds,
+            "failed": given_up or bool(upload.exception()) or not self._is_stored(),
+            "cpu": cpu,
             "sent": after.offered - before.offered,
             "needed": self.needed,
-            "busy": (after.passed - before.passed) * 8 / (self.rate * 1e6) / self.row["seconds"],
+            "busy": (after.passed - before.passed) * 8 / (self.rate * 1e6) / seconds,
         }
         return self.row
 

@@ -23,6 +23,7 @@ from storjfs.wire.address import HostPort
 from storjfs.wire.errors import Code, DialError, RpcError, TransportError
 from storjfs.wire.pb import metainfo_pb2 as pb
 from tests.remote.contract import put
+from tests.support.memory import MemoryRemote
 
 MINUTES = 20  # after the first
 MOST_A_MINUTE = 6
@@ -227,3 +228,33 @@ async def test_a_call_that_is_always_cut_holds_up_no_other(tmp_path, monkeypatch
         await write(volume.filesystem, b"new", b"data")
         await trio.sleep(4)
         assert (volume.status().pending_files, [each.path for each in volume.status().errors]) == (1, [b"f"])
+
+
+@pytest.mark.parametrize(
+    ("mib", "settings", "publishes"),
+    [
+        (16, {}, [1, 17, 33]),  # a second for each MiB
+        (1, {}, [1, 9, 17, 25, 33]),
+        (16, {"quiet_time": 3, "back_off": False}, [3, 11, 19, 27, 35]),  # as `--write-delay 3s` sets them
+    ],
+)
+async def test_a_large_file_that_is_saved_again_and_again_backs_off(
+    mib, settings, publishes, tmp_path, autojump_clock
+):
+    remote, published = MemoryRemote(segment_size=64 << 20), {}
+
+    def note_version():
+        if b"f" in remote.objects:
+            published.setdefault(remote.objects[b"f"][0].version, round(trio.current_time() - start))
+
+    remote.after_change = note_version
+    async with open_volume(remote, Settings(tmp_path, **settings)) as volume:
+        start = trio.current_time()
+        for number in range(5):
+            await write(volume.filesystem, b"f", bytes([number]) * (mib << 20))
+            await trio.sleep(8 if number < 4 else 4)
+        assert list(published.values()) == publishes
+        await write(volume.filesystem, b"f", last := b"x" * (mib << 20))
+        with trio.fail_after(0.5):
+            assert not await volume.sync()
+    assert remote.contents() == {b"f": last}
