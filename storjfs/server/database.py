@@ -98,7 +98,7 @@ class Database:
             os.close(os.open(path, os.O_CREAT, 0o600))  # it holds keys; SQLite copies the mode to its log
         self.path, self._log_path = path, f"{path}-wal"
         self.reserve = Reserve(path.parent)
-        self._connection = sqlite3.connect(path, isolation_level=None, timeout=30)
+        self._connection = sqlite3.connect(path, isolation_level=None, timeout=30, cached_statements=256)
         if is_new:
             self._connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
         self._connection.executescript(
@@ -108,6 +108,7 @@ class Database:
             PRAGMA journal_size_limit = 67108864;
             PRAGMA wal_autocheckpoint = 4000;
             PRAGMA cache_size = -32768;
+            PRAGMA temp_store = MEMORY;
             """
         )
         self.execute = self._connection.execute
@@ -128,17 +129,20 @@ class Database:
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
         """All or nothing. Must not span an await: every task shares the one connection."""
-        with self.written_together():
-            self.execute("SAVEPOINT step")
-            try:
+        if not self._connection.in_transaction:
+            with self.written_together(), self.transaction():
                 yield
-            except BaseException:
-                if self._connection.in_transaction:
-                    self.execute("ROLLBACK TO step")
-                raise
-            finally:
-                if self._connection.in_transaction:
-                    self.execute("RELEASE step")
+            return
+        self.execute("SAVEPOINT step")
+        try:
+            yield
+        except BaseException:
+            if self._connection.in_transaction:
+                self.execute("ROLLBACK TO step")
+            raise
+        finally:
+            if self._connection.in_transaction:
+                self.execute("RELEASE step")
 
     @contextlib.contextmanager
     def written_together(self) -> Iterator[None]:

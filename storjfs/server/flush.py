@@ -3,6 +3,7 @@
 import ctypes
 import logging
 import os
+import stat
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
@@ -11,6 +12,9 @@ import trio
 from storjfs.wire.errors import Code, RpcError
 
 log = logging.getLogger(__name__)
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_SYNC_FILE_RANGE_WRITE = 2
 
 
 class GroupFlush:
@@ -44,15 +48,21 @@ class GroupFlush:
 def sync_path(path: str | Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        # A file's times do not matter, and saving them costs the filesystem a commit of its own.
+        (os.fdatasync if stat.S_ISREG(os.fstat(descriptor).st_mode) else os.fsync)(descriptor)
     finally:
         os.close(descriptor)
+
+
+def start_writeback(descriptor: int, offset: int, size: int) -> None:
+    """Only a hint, so that the disk works while the rest arrives, and the flush finds little to do."""
+    _libc.sync_file_range(descriptor, ctypes.c_int64(offset), ctypes.c_int64(size), _SYNC_FILE_RANGE_WRITE)
 
 
 def sync_filesystem(path: str | Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
+        if _libc.syncfs(descriptor):
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
     finally:
         os.close(descriptor)

@@ -42,12 +42,13 @@ class Listing:
     def walk(self, database: Database) -> Generator[Object | bytes, None, None]:
         """Objects, and the whole keys of folders."""
         start: bytes | None = self.prefix
+        has_versions = self.view.has_versions
         if self.cursor:
             after = self.prefix + self.cursor
             folder = self._folder_of(after)
             if folder is None and self.cursor_version is not None:
                 older = self._rows(database, "key = ? AND version < ?", after, self.cursor_version)
-                yield from (record for record in older if self.view.has_versions or not record.is_marker)
+                yield from (record for record in older if has_versions or not record.is_marker)
             start = after + b"\0" if folder is None else _after_all_under(folder)
         while start is not None:
             folder = None
@@ -56,7 +57,7 @@ class Listing:
                     return
                 if folder := self._folder_of(record.key):
                     break
-                if self.view.has_versions or not record.is_marker:
+                if has_versions or not record.is_marker:
                     yield record
             if folder is None:
                 return

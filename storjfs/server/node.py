@@ -102,7 +102,7 @@ class Node:
         if trouble := disk.trouble():
             raise _refusal(trouble)
         try:
-            with self._store.create(piece, algorithm) as writer:
+            async with self._store.create(piece, algorithm) as writer:
                 while True:
                     if request.HasField("order"):
                         allowance.raise_to(request.order)
@@ -218,18 +218,16 @@ async def _send_range(stream: Stream, request: PieceDownloadRequest, reader: Rea
     if request.HasField("order"):
         allowance.raise_to(request.order)
     wish = request.maximum_chunk_size
-    buffer = memoryview(
-        bytearray(min(size, wish if _MIN_CHUNK_SIZE < wish < _MAX_CHUNK_SIZE else _MAX_CHUNK_SIZE))
-    )
-    sent = 0
+    chunk_size = min(size, wish if _MIN_CHUNK_SIZE < wish < _MAX_CHUNK_SIZE else _MAX_CHUNK_SIZE)
+    sent, ready = 0, memoryview(b"")
     while True:
         due = min(allowance.amount, size) - sent
         if due and not stream.can_receive():
-            count = await reader.read_into(buffer[:due], start + sent)
-            if not count:
+            ready = ready or await reader.read(start + sent, min(chunk_size, size - sent), start + size)
+            if not (count := min(len(ready), due, chunk_size)):
                 raise RpcError(Code.DATA_LOSS, "the piece was cut short")
-            await stream.send(chunks.download_prefix(start + sent, count), buffer[:count])
-            sent += count
+            await stream.send(chunks.download_prefix(start + sent, count), ready[:count])
+            sent, ready = sent + count, ready[count:]
             continue
         # As on Storj's nodes, the client ends the stream, and an early end stops the data without an error.
         message = await stream.receive()

@@ -64,7 +64,11 @@ class Object(NamedTuple):
         return self.version.to_bytes(8) + self.stream[8:]
 
     def with_user_data(self, data: UserData) -> "Object":
-        return self._replace(**data._asdict())
+        return Object._make((*self[:_USER_DATA], *data, *self[_USER_DATA + len(data) :]))
+
+
+_USER_DATA = Object._fields.index(UserData._fields[0])
+_INSERT = f"INSERT INTO objects VALUES ({', '.join('?' * len(Object._fields))})"
 
 
 class Deletion(NamedTuple):
@@ -76,6 +80,7 @@ class Objects:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._last_created = 0
+        self._has_checksums: bool | None = None  # few servers have any, and every reply would ask
 
     def fresh(self, bucket: bytes, key: bytes) -> Object:
         """A new stream's record, not stored yet. Clients tell contents apart by `created`: none repeats."""
@@ -129,7 +134,7 @@ class Objects:
         return list(map(Object._make, rows))
 
     def insert(self, record: Object) -> None:
-        self._database.execute(f"INSERT INTO objects VALUES ({', '.join('?' * len(record))})", record)
+        self._database.execute(_INSERT, record)
 
     def set_user_data(self, record: Object, data: UserData) -> None:
         self._database.execute(
@@ -138,12 +143,18 @@ class Objects:
         )
 
     def checksum(self, record: Object) -> Checksum:
+        if self._has_checksums is None:
+            self._has_checksums = bool(self._database.value("SELECT 1 FROM checksums"))
+        if not self._has_checksums:
+            return Checksum()
         query = "SELECT algorithm, is_composite, value FROM checksums WHERE stream = ?"
         return Checksum(*self._database.execute(query, (record.stream,)).fetchone() or ())
 
     def set_checksum(self, record: Object, checksum: Checksum) -> None:
-        self._database.execute("DELETE FROM checksums WHERE stream = ?", (record.stream,))
+        if self._has_checksums is not False:
+            self._database.execute("DELETE FROM checksums WHERE stream = ?", (record.stream,))
         if checksum.algorithm:
+            self._has_checksums = True
             self._database.execute("INSERT INTO checksums VALUES (?, ?, ?, ?)", (record.stream, *checksum))
 
     def expire(self, record: Object) -> None:
@@ -166,14 +177,15 @@ class Objects:
             status = VERSIONED_MARKER if marker else VERSIONED
         else:
             status = UNVERSIONED_MARKER if marker else UNVERSIONED
-            replaced = self._one(f"{_HISTORY} AND status IN (3, 6)", record.bucket, record.key)
+            replaced = highest and self._one(f"{_HISTORY} AND status IN (3, 6)", record.bucket, record.key)
         if replaced is not None:
             if not may_replace and not replaced.is_marker and self.by_stream(replaced.stream):
                 raise RpcError(Code.PERMISSION_DENIED, "no permissions to delete existing object")
             self.remove(replaced)
             if replaced == highest:
                 version = replaced.version
-        self._mark_highest(record, latest=False)
+        if highest:
+            self._mark_highest(record, latest=False)
         stored = record._replace(version=version, status=status, latest=True)
         self.insert(stored)
         return replaced, stored

@@ -10,7 +10,7 @@ import logging
 import os
 import re
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator
 from typing import NamedTuple, Protocol, Self
 
 import blake3
@@ -18,7 +18,7 @@ import trio
 
 from storjfs.server import clock
 from storjfs.server.disks import Disk, Disks, device_of
-from storjfs.server.flush import GroupFlush, sync_filesystem, sync_path
+from storjfs.server.flush import GroupFlush, start_writeback, sync_filesystem, sync_path
 from storjfs.server.objects import STREAM_SIZE
 from storjfs.wire.pb import orders_pb2
 
@@ -33,6 +33,8 @@ _SLOT = struct.Struct(">HHH")
 # Past this many files one syncfs beats an fsync of each, though it also writes other programs' data.
 _MAX_SEPARATE_SYNCS = 16
 _WORTH_A_THREAD = 256 * 1024
+_RUN_SIZE = 4 << 20  # moved by a thread at a time: the hand-over costs as much as moving 1 MiB
+_MAX_RUN_CHUNKS = 64
 
 
 class Piece(NamedTuple):
@@ -101,27 +103,41 @@ class PieceWriter:
         self._hasher = new_hasher(algorithm)
         self.algorithm = algorithm
         self.size = 0
+        self._waiting: list[memoryview] = []
+        self._written = 0
 
     async def write(self, data: memoryview) -> None:
-        if len(data) < _WORTH_A_THREAD:
-            self._append(data)
-        else:
-            await trio.to_thread.run_sync(self._append, data, limiter=self._threads)
+        """The caller must leave the buffer as it is."""
+        self._hasher.update(data)
+        self._waiting.append(data)
+        self.size += len(data)
+        if self.size - self._written >= _RUN_SIZE or len(self._waiting) >= _MAX_RUN_CHUNKS:
+            await self._drain()
 
     def digest(self) -> bytes:
         return self._hasher.digest()
 
-    def finish(self) -> None:
-        self._write_all(memoryview(bytes([self.algorithm]) + self.digest()))
+    async def finish(self) -> None:
+        self._waiting.append(memoryview(bytes([self.algorithm]) + self.digest()))
+        await self._drain()
 
-    def _append(self, data: memoryview) -> None:
-        self._hasher.update(data)
-        self._write_all(data)
-        self.size += len(data)
+    async def _drain(self) -> None:
+        if self.size - self._written < _WORTH_A_THREAD:
+            self._write_waiting()
+        else:
+            await trio.to_thread.run_sync(self._write_waiting, limiter=self._threads)
 
-    def _write_all(self, data: memoryview) -> None:
-        while data:
-            data = data[os.write(self._descriptor, data) :]
+    def _write_waiting(self) -> None:
+        waiting, start = self._waiting, self._written
+        while waiting:
+            count = os.writev(self._descriptor, waiting)
+            self._written += count
+            while waiting and count >= len(waiting[0]):
+                count -= len(waiting.pop(0))
+            if count:
+                waiting[0] = waiting[0][count:]
+        if self._written - start >= _RUN_SIZE:
+            start_writeback(self._descriptor, start, self._written - start)
 
 
 class PieceReader:
@@ -129,14 +145,25 @@ class PieceReader:
         self._descriptor = descriptor
         self._threads = threads
         self.size = max(0, os.fstat(descriptor).st_size - TRAILER_SIZE)
+        self._buffer = memoryview(b"")
 
-    async def read_into(self, buffer: memoryview, offset: int) -> int:
+    async def read(self, offset: int, size: int, end: int) -> memoryview:
+        """About `size` bytes if they are in memory, and otherwise a longer run, which stops at `end`.
+
+        They last until the next call.
+        """
         with contextlib.suppress(OSError):  # not in memory, or the filesystem cannot tell
-            if count := os.preadv(self._descriptor, [buffer], offset, os.RWF_NOWAIT):
-                return count
-        return await trio.to_thread.run_sync(
-            os.preadv, self._descriptor, [buffer], offset, limiter=self._threads
-        )
+            if count := os.preadv(self._descriptor, [self._room(size)], offset, os.RWF_NOWAIT):
+                return self._buffer[:count]
+        run = self._room(min(end - offset, _RUN_SIZE))
+        return run[
+            : await trio.to_thread.run_sync(os.preadv, self._descriptor, [run], offset, limiter=self._threads)
+        ]
+
+    def _room(self, size: int) -> memoryview:
+        if len(self._buffer) < size:
+            self._buffer = memoryview(bytearray(size))
+        return self._buffer[:size]
 
 
 class PieceStore:
@@ -162,15 +189,15 @@ class PieceStore:
         except OSError:
             return 0
 
-    @contextlib.contextmanager
-    def create(self, piece: Piece, algorithm: int) -> Iterator[PieceWriter]:
+    @contextlib.asynccontextmanager
+    async def create(self, piece: Piece, algorithm: int) -> AsyncIterator[PieceWriter]:
         """The piece is kept if the block ends without an exception. It never replaces another."""
         path = self.path(piece)
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         try:
             writer = PieceWriter(descriptor, algorithm, self._threads)
             yield writer
-            writer.finish()
+            await writer.finish()
         except BaseException:
             with contextlib.suppress(OSError):
                 os.unlink(path)

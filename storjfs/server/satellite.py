@@ -30,5 +30,7 @@ class Satellite:
     scheme: RedundancyScheme  # for new segments
 
     def check_quota(self, segments: int = 1, stored_bytes: int = 1) -> None:
+        if self.meter.limits.segments is None and self.meter.limits.storage_bytes is None:
+            return
         usage = self.segments.usage()
         self.meter.check_storage(usage.segments + segments, usage.stored_bytes + stored_bytes)

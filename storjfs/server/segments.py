@@ -37,6 +37,9 @@ class Segment(NamedTuple):
         return [] if self.root is None else unpack_slots(self.root, self.slots)
 
 
+_INSERT = f"INSERT INTO segments VALUES ({', '.join('?' * len(Segment._fields))}) ON CONFLICT DO NOTHING"
+
+
 class SegmentKey(NamedTuple):
     position: int
     nonce: bytes
@@ -73,7 +76,7 @@ class Segments:
         return list(map(Segment._make, rows))
 
     def overlapping(self, stream: bytes, start: int, end: int, size: int) -> list[Segment]:
-        first = self._database.value(
+        first = start and self._database.value(
             "SELECT position FROM segments WHERE stream = ? AND plain_offset > 0 AND plain_offset <= ?"
             " ORDER BY plain_offset DESC, rowid LIMIT 1",
             (stream, start),
@@ -142,8 +145,9 @@ class Segments:
         self._database.execute("INSERT INTO dropped_pieces VALUES (?, ?)", (segment.root, segment.slots))
 
     def put(self, segment: Segment) -> None:
-        self.remove(segment.stream, segment.position)
-        self._database.execute(f"INSERT INTO segments VALUES ({', '.join('?' * len(segment))})", segment)
+        if not self._database.execute(_INSERT, segment).rowcount:
+            self.remove(segment.stream, segment.position)
+            self._database.execute(_INSERT, segment)
 
     def remove(self, stream: bytes, position: int) -> None:
         self._database.execute("DELETE FROM segments WHERE stream = ? AND position = ?", (stream, position))
@@ -156,6 +160,8 @@ class Segments:
         return list(map(Extent._make, rows))
 
     def set_offsets(self, stream: bytes, extents: Sequence[Extent]) -> None:
+        if len(extents) < 2:
+            return
         ends = itertools.accumulate(extent.plain_size for extent in extents)
         self._database.executemany(
             "UPDATE segments SET plain_offset = ? WHERE stream = ? AND position = ?",

@@ -14,7 +14,11 @@ _SIGNATURE_SIZE = 32
 
 class Tokens:
     def __init__(self, secret: bytes) -> None:
-        self._secret = secret
+        # Keyed once: that is most of the work of signing something so short.
+        self._signers: dict[type, hmac.HMAC] = {
+            kind: hmac.new(secret, kind.__name__.encode() + b"\0", "sha256")
+            for kind in (StreamToken, SegmentToken, MoveToken)
+        }
 
     def seal(self, token: _Token) -> bytes:
         payload = token.SerializeToString()
@@ -45,7 +49,9 @@ class Tokens:
         return token
 
     def _signature(self, kind: type, payload: bytes) -> bytes:
-        return hmac.digest(self._secret, kind.__name__.encode() + b"\0" + payload, "sha256")
+        signer = self._signers[kind].copy()
+        signer.update(payload)
+        return signer.digest()
 
 
 def stream_token(record: Object, *, deleted: bool = False) -> StreamToken:

@@ -2,12 +2,15 @@
 
 import contextlib
 import errno
+import os
 import sqlite3
 from pathlib import Path
 
 import pytest
 import trio
 
+from storjfs.remote.base import BytesSource
+from storjfs.remote.storj import open_project
 from storjfs.server import database, pieces
 from storjfs.server.app import Options, running
 from storjfs.server.scheme import parse_scheme
@@ -89,17 +92,36 @@ async def test_a_disk_that_loses_a_flush_is_left_out_and_the_others_go_on(tmp_pa
 
 
 async def test_a_piece_that_its_disk_cannot_read_is_computed_from_the_others(tmp_path, monkeypatch):
-    async def fail(self, buffer, offset):
+    async def fail(self, offset, size, end):
         raise OSError(errno.EIO, "Input/output error")
 
     def scenario(client):
         client.put(b"a", b"data", remote=True)
-        monkeypatch.setattr(pieces.PieceReader, "read_into", fail)
+        monkeypatch.setattr(pieces.PieceReader, "read", fail)
         assert client.read_pieces(b"a", 4) == [b"data"] * 2
         with refused(Code.FAILED_PRECONDITION, "the server's disk is failing"):
             client.put(b"b", remote=True)
 
     await with_server(tmp_path, "1/1/2/2", scenario)
+
+
+async def test_a_long_piece_is_written_and_read_from_the_disk_in_runs(tmp_path):
+    data = os.urandom(9 << 20)
+
+    def scenario(client):
+        async def round_trip():
+            async with open_project((tmp_path / "access.grant").read_text().strip()) as project:
+                remote = project.remote("demo", b"")
+                version = (await remote.put(b"a", BytesSource(data), {}, None)).version
+                for start, size in ((0, len(data)), (1_234_567, 5_000_000)):
+                    with open(next(tmp_path.glob("pieces/0/0*")), "rb") as piece:
+                        os.posix_fadvise(piece.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+                    assert await remote.read(b"a", version, start, size) == data[start : start + size]
+
+        trio.run(round_trip)
+
+    await with_server(tmp_path, "1/1/1/1", scenario)
+    assert invoke(tmp_path, "--check").exit_code == 0
 
 
 def test_data_addresses_and_secrets_survive_kill_9(own_network, own_client):

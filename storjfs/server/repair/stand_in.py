@@ -52,12 +52,10 @@ class Reader:
         self._source = source
         self.size = len(source) if isinstance(source, memoryview) else source.size
 
-    async def read_into(self, buffer: memoryview, offset: int) -> int:
+    async def read(self, offset: int, size: int, end: int) -> memoryview:
         if isinstance(self._source, PieceReader):
             try:
-                return await self._source.read_into(buffer, offset)
+                return await self._source.read(offset, size, end)
             except OSError as error:
                 self._source = await self._stand_in.rebuild(self._piece, error)
-        part = self._source[offset : offset + len(buffer)]
-        buffer[: len(part)] = part
-        return len(part)
+        return self._source[offset:end]

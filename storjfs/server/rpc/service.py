@@ -20,7 +20,7 @@ from storjfs.server.rpc import buckets, deletes, downloads, listings, locks, mov
 from storjfs.server.satellite import Satellite
 from storjfs.wire.channel import CHUNKED_MOVE, METAINFO, UnaryHandler
 from storjfs.wire.errors import Code, RpcError
-from storjfs.wire.frames import MAX_PACKET_SIZE
+from storjfs.wire.frames import MAX_PACKET_SIZE, varint
 from storjfs.wire.pb import chunked_move_pb2
 from storjfs.wire.pb import metainfo_pb2 as pb
 
@@ -75,8 +75,16 @@ _NEVER_THROTTLED = (
     pb.CommitObjectRequest,
 )
 _FREES_AT_ONCE = (pb.FinishDeleteSegmentRequest, pb.FinishDeleteObjectRequest)
-_ITEM_OVERHEAD = 5
-_BATCH_TURN_SECONDS = 0.01  # then other calls get their turn
+# These change nothing, so they need no transaction.
+_READS = {
+    downloads.get_object,
+    downloads.download_object,
+    downloads.download_segment,
+    listings.list_objects,
+    listings.list_pending_object_streams,
+}
+_WRAPPING = 8  # what CompressedBatch adds
+_BATCH_TURN_SECONDS = 0.02  # of CPU time, then other calls get their turn. Each turn is a write to the log.
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,40 +106,52 @@ _MOVE_METHODS = _methods(
     CHUNKED_MOVE, chunked_move_pb2.DESCRIPTOR.services_by_name["ChunkedMove"], _CHUNKED_MOVE
 )
 _BY_REQUEST_TYPE = {method.request_type: method for method in _METAINFO_METHODS}
+_ID_FIELDS: dict[type, list[str]] = {
+    kind: [name for name in ("stream_id", "segment_id") if name in kind.DESCRIPTOR.fields_by_name]
+    for kind in _BY_REQUEST_TYPE
+} | {pb.BeginDeleteObjectRequest: []}
+_GIVES_STREAM = {pb.BeginObjectResponse, pb.BeginDeleteObjectResponse}
+_GIVES_OBJECT = {pb.GetObjectResponse, pb.DownloadObjectResponse}
+_GIVES_SEGMENT = {pb.BeginSegmentResponse, pb.RetryBeginSegmentPiecesResponse, pb.BeginDeleteSegmentResponse}
+
+
+def _tag(field: Any) -> bytes:
+    """What precedes a field that holds a message, on the wire."""
+    return varint(field.number << 3 | 2)
+
+
+_RESPONSES_TAG = _tag(pb.BatchResponse.DESCRIPTOR.fields_by_name["responses"])
+_SLOT_TAGS = {field.name: _tag(field) for field in pb.BatchResponseItem.DESCRIPTOR.fields}
 
 
 class _BatchAnswer:
     """The responses so far, and the latest IDs in them, which an empty ID stands for."""
 
     def __init__(self) -> None:
-        self.message = pb.BatchResponse()
         self.stream_id = self.segment_id = b""
-        self._size = 0
+        self.serialized = bytearray()  # each response is encoded once, in its place
 
     def fill_ids(self, request: Any) -> None:
-        if isinstance(request, pb.BeginDeleteObjectRequest):
-            return
-        for field in ("stream_id", "segment_id"):
-            if getattr(request, field, None) == b"":
+        for field in _ID_FIELDS[type(request)]:
+            if not getattr(request, field):
                 setattr(request, field, getattr(self, field))
 
     def add(self, slot: str, response: Any) -> None:
-        self._size += self.message.responses.add(**{slot: response}).ByteSize() + _ITEM_OVERHEAD
-        if self._size > MAX_PACKET_SIZE:
+        body = response.SerializeToString()
+        head = _SLOT_TAGS[slot] + varint(len(body))
+        self.serialized += _RESPONSES_TAG + varint(len(head) + len(body)) + head
+        self.serialized += body
+        if len(self.serialized) > MAX_PACKET_SIZE - _WRAPPING:
             raise RpcError(Code.RESOURCE_EXHAUSTED, "the batch's answer is over 4 MiB: send fewer items")
-        match response:
-            case pb.BeginObjectResponse() | pb.BeginDeleteObjectResponse():
-                self.stream_id = response.stream_id
-            case pb.GetObjectResponse() | pb.DownloadObjectResponse():
-                self.stream_id = response.object.stream_id
-            case (
-                pb.BeginSegmentResponse()
-                | pb.RetryBeginSegmentPiecesResponse()
-                | pb.BeginDeleteSegmentResponse()
-            ):
-                self.segment_id = response.segment_id
-            case pb.DownloadSegmentResponse():
-                self.segment_id = b""
+        kind = type(response)
+        if kind in _GIVES_STREAM:
+            self.stream_id = response.stream_id
+        elif kind in _GIVES_OBJECT:
+            self.stream_id = response.object.stream_id
+        elif kind in _GIVES_SEGMENT:
+            self.segment_id = response.segment_id
+        elif kind is pb.DownloadSegmentResponse:
+            self.segment_id = b""
 
 
 class Service:
@@ -151,6 +171,8 @@ class Service:
     def execute(self, method: Method, caller: Caller, request: Message) -> Message:
         """One call or batch item, as one transaction."""
         self._satellite.meter.count_request(refusable=not isinstance(request, _NEVER_THROTTLED))
+        if method.handler in _READS:
+            return method.handler(self._satellite, caller, request)
         with self._satellite.database.transaction():
             return method.handler(self._satellite, caller, request)
 
@@ -158,8 +180,8 @@ class Service:
         request = _parse(method.request_type, data)
         caller = self._gatekeeper.admit(request.header)
 
-        async def run() -> Message:
-            return self.execute(method, caller, request)
+        async def run() -> bytes:
+            return self.execute(method, caller, request).SerializeToString()
 
         return await self._durably([request], run)
 
@@ -179,15 +201,15 @@ class Service:
             caller = shared or self._gatekeeper.admit(request.header)
             answer.add(slot, self.execute(_BY_REQUEST_TYPE[type(request)], caller, request))
 
-        async def run() -> Message:
+        async def run() -> bytes:
             while items:
-                turn_end = time.monotonic() + _BATCH_TURN_SECONDS
+                turn_end = time.thread_time() + _BATCH_TURN_SECONDS
                 with self._satellite.database.written_together():
                     run_item(*items.popleft())
-                    while items and time.monotonic() < turn_end:
+                    while items and time.thread_time() < turn_end:
                         run_item(*items.popleft())
                 await trio.lowlevel.checkpoint()
-            return answer.message
+            return bytes(answer.serialized)
 
         return await self._durably([request for _, request in items], run)
 
@@ -205,10 +227,11 @@ class Service:
         # Answers are mostly ciphertext and signatures, which do not shrink.
         return pb.CompressedBatchResponse(data=await self._batch(batch)).SerializeToString()
 
-    async def _durably(self, requests: Sequence[object], run: Callable[[], Awaitable[Message]]) -> bytes:
+    async def _durably(self, requests: Sequence[object], run: Callable[[], Awaitable[bytes]]) -> bytes:
         """Pieces reach the disk before the rows that name them, and the rows before the answer leaves."""
         database = self._satellite.database
-        if any(isinstance(request, pb.CommitSegmentRequest) for request in requests):
+        kinds = set(map(type, requests))
+        if pb.CommitSegmentRequest in kinds:
             await self._satellite.pieces.flush()
         changes = database.changes
         try:
@@ -223,9 +246,9 @@ class Service:
             raise
         if database.changes != changes:
             await database.flush()
-        if any(isinstance(request, _FREES_AT_ONCE) for request in requests):
+        if kinds.intersection(_FREES_AT_ONCE):
             await self._collector.free_dropped()
-        return response.SerializeToString()
+        return response
 
 
 def _slot_and_request(item: pb.BatchRequestItem) -> tuple[str, Any]:
