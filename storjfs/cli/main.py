@@ -18,6 +18,7 @@ COMMANDS = (  # each in the module of its name
     "doctor",
     "mount",
     "pin",
+    "prune",
     "refresh",
     "rescue",
     "restore",
@@ -28,6 +29,7 @@ COMMANDS = (  # each in the module of its name
     "sync",
     "unmount",
     "unpin",
+    "usage",
     "versions",
 )
 _ALIASES = {"umount": "unmount"}

@@ -32,6 +32,7 @@ from storjfs.fs.volume import MIN_CACHE_SIZE, Settings, Volume, open_volume
 from storjfs.messages.failure import Failure, as_failure
 from storjfs.messages.wording import counted, size
 from storjfs.remote.errors import BucketNotFound, RemoteError
+from storjfs.remote.history import AsOf
 from storjfs.settings import mount_notes
 from storjfs.settings.folders import (
     PAST_VIEW_PREFIX,
@@ -97,6 +98,10 @@ async def _live(plan: MountPlan, note: Tell, ready: Tell) -> int:
         volume = await _open_volume(stack, plan, place, note)
         try:
             problem = await _probe(volume, place)
+            if isinstance(place.remote, AsOf) and await place.remote.is_pruned():
+                place.notes.append(
+                    "Warning: `storjfs prune` has erased versions from then; files may be missing."
+                )
         except RemoteError as error:
             raise place.explain(error) from None
         session = Session(plan, place, volume)
