@@ -250,7 +250,9 @@ async def _serve(session: Session, mounted: Callable[[], None]) -> None:
         nursery.start_soon(stopping.detach_when_asked, session)
         nursery.start_soon(session.meter.run)
         if plan.notify:
-            nursery.start_soon(notifications.watch, session.volume.status, plan.mountpoint)
+            nursery.start_soon(
+                notifications.watch, session.volume.status, plan.mountpoint, lambda: session.refusal
+            )
         with _refusal_explained(plan.mountpoint):
             await nursery.start(_hold_mount, session)
         session.device = mount_table.read_mounts()[plan.mountpoint].device
