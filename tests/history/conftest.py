@@ -1,6 +1,7 @@
 """`desk` is a new folder in a mount of a versioned bucket, on Storj unless a test asks for GCS too."""
 
 import itertools
+import os
 
 import pytest
 
@@ -24,8 +25,9 @@ def _shared_mount(place, tmp_path_factory):
 
 @pytest.fixture(scope="package")
 def on_storj(shared_network, tmp_path_factory):
-    place = StorjPlace(shared_network.grant, shared_network)
-    shared_network.make_bucket(place.bucket, versioned=True)
+    """STORJFS_TEST_ACCESS names another satellite, for the tests that need no faults or counters."""
+    place = StorjPlace(os.environ.get("STORJFS_TEST_ACCESS") or shared_network.grant)
+    place.on_project("create_bucket").on_project("set_versioning", True)
     yield from _shared_mount(place, tmp_path_factory)
     place.on_project("delete_bucket", with_objects=True)
 

@@ -13,6 +13,8 @@ import pytest
 
 from storjfs.remote.base import BytesSource
 from storjfs.remote.history import records
+from storjfs.remote.history.folders import History
+from storjfs.remote.storj import open_project
 from storjfs.settings.units import parse_past_time
 from tests.history.desk import Desk, age_of, attempt, on_both_stores, refusal, run
 from tests.support.mounts import SEGMENT, tree_of
@@ -256,3 +258,26 @@ def test_yesterday_is_a_time(desk):
     assert parse_past_time("yesterday") / 1e9 == pytest.approx(time.time() - 86400, abs=60)
     afternoon = (datetime.now() - timedelta(days=1)).replace(hour=14, minute=30, second=0, microsecond=0)
     assert parse_past_time("Yesterday 14:30") == afternoon.timestamp() * 10**9
+
+
+def test_history_reads_alike_in_pages_of_any_size(desk, monkeypatch):
+    for content in (b"1", b"22", b"333"):
+        for name in ("a", "b", "d/f", "e/deep/f", "g/f"):
+            desk.write(name, content)
+        desk.drain()
+    desk.rename("g/f", "a")
+
+    async def read(_):
+        async with open_project(desk.place.grant) as project:
+            folders = History(project.archive(desk.place.bucket)).walk(desk.prefix.encode())
+            return {
+                key: (name.kept, name.moved_away)
+                async for each in folders
+                for key, name in each.names.items()
+            }
+
+    whole = desk.place.call(read)
+    assert len(whole[f"{desk.prefix}a".encode()][0]) == 4
+    for size in (2, 3):
+        monkeypatch.setattr("storjfs.remote.storj.catalog.MAX_PAGE_ITEMS", size)
+        assert desk.place.call(read) == whole

@@ -95,8 +95,10 @@ class RestoreRequests:
             if await self._paths.archive.keeps_versions():
                 return []
         except PermissionDenied:  # on GCS the question needs a permission of its own
-            if survey.has_old_versions or at is None:
+            if at is None:
                 return []
+            if survey.has_old_versions:
+                return ["With no permission to ask about versioning, renames may not be traced."]
             raise Failure(
                 "there are no old versions here, and no permission to ask about versioning"
             ) from None
