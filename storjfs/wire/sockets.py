@@ -15,6 +15,7 @@ from storjfs.wire.errors import DialError, TransportError
 from storjfs.wire.frames import Buffer
 
 RECEIVE_SIZE = 512 * 1024
+_TCP_NOTSENT_LOWAT = 25  # a Python built on old headers, as conda's is, lacks the name
 _UNSENT_SIZE = 16 * 1024  # as trio sets it on its own connections
 _UNIX_BUFFER_SIZE = 4 * 1024 * 1024  # the kernel lowers it to what it allows
 
@@ -169,7 +170,7 @@ async def _connect_directly(family: socket.AddressFamily, endpoint: HostPort) ->
     await trio.lowlevel.checkpoint_if_cancelled()
     sock = socket.socket(family)
     try:
-        prepare(sock).setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_SIZE)
+        prepare(sock).setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, _UNSENT_SIZE)
         with contextlib.suppress(BlockingIOError):
             sock.connect((endpoint.host, endpoint.port))
         await trio.lowlevel.wait_writable(sock)
