@@ -12,9 +12,9 @@ import click
 from storjfs.cli import file_states, status_text
 from storjfs.cli.display import note
 from storjfs.cli.options import ANY_PATH
-from storjfs.daemon.control.client import connect, daemons_draining
+from storjfs.daemon.control.client import Daemon, connect, draining
 from storjfs.daemon.control.protocol import Message
-from storjfs.daemon.left_behind import left_behind
+from storjfs.daemon.left_behind import known_state_folders, left_behind
 from storjfs.daemon.mount_table import locate, read_mounts
 from storjfs.messages.failure import Failure
 
@@ -73,18 +73,18 @@ def _show_mounts(paths: Sequence[str], as_json: bool, *, redraw: bool) -> bool:
             if len(paths) == 1:
                 raise
             failures.append(failure)
-    draining = [] if paths else _draining_reports()
+    finishing = [] if paths else _draining_reports()
     left = [] if paths else left_behind()
     if redraw:
         click.clear()
     if as_json:
         for report in reports:
             click.echo(json.dumps(report))
-        for report in draining:
+        for report in finishing:
             note(f"Warning: {report['mountpoint']} is unmounted, and its daemon is still sending.")
         for work in left:
             note(f"Warning: there is work {work}.")
-    elif blocks := [*map(status_text.render, reports + draining), *map(status_text.render_left, left)]:
+    elif blocks := [*map(status_text.render, reports + finishing), *map(status_text.render_left, left)]:
         click.echo("\n\n".join(blocks))
     elif not failures:
         click.echo("Nothing is mounted. Start with `storjfs mount BUCKET DIR`.")
@@ -95,9 +95,10 @@ def _show_mounts(paths: Sequence[str], as_json: bool, *, redraw: bool) -> bool:
 
 def _draining_reports() -> list[Message]:
     reports = []
-    for daemon in daemons_draining():
-        with daemon, suppress(Failure):  # it may end at any moment
-            reports.append(daemon.call("status"))
+    for name in draining(known_state_folders()):
+        with suppress(ConnectionError, Failure), Daemon(name, os.geteuid()) as daemon:  # it may end meanwhile
+            if not daemon.mounted:
+                reports.append(daemon.call("status"))
     return reports
 
 

@@ -66,8 +66,8 @@ class LeftBehind:
         return f"not sent to {self.place}: {self.amount}; {sending}save with `{self.rescue_command}`"
 
 
-def left_behind() -> list[LeftBehind]:
-    """Those of the latest mounts first."""
+def known_state_folders() -> dict[str, MountNote | None]:
+    """Each with the note of its latest mount, and the latest first."""
     folders: dict[str, MountNote | None] = {}
     for note in mount_notes.load_all():
         folders.setdefault(note.state_dir, note)
@@ -75,7 +75,13 @@ def left_behind() -> list[LeftBehind]:
         for path in sorted(states_folder().resolve().iterdir()):
             if not path.name.startswith(PAST_VIEW_PREFIX):
                 folders.setdefault(str(path), None)
-    held = {name.state_digest for name in reachable()}
+    return folders
+
+
+def left_behind() -> list[LeftBehind]:
+    folders = known_state_folders()
+    digests = set(map(digest, folders))
+    held = {name.state_digest for name in reachable(lambda name: name.state_digest in digests)}
     found = [
         LeftBehind(folder, noted, glance(Path(folder)))
         for folder, noted in folders.items()

@@ -16,7 +16,7 @@ import trio
 
 from storjfs.daemon import empty_prefix, logs, mount_table, stopping
 from storjfs.daemon.control import protocol
-from storjfs.daemon.control.client import without_a_mount
+from storjfs.daemon.control.client import draining
 from storjfs.daemon.control.server import ControlServer
 from storjfs.daemon.handlers.bucket import BucketRequests
 from storjfs.daemon.handlers.files import FileRequests
@@ -168,14 +168,14 @@ async def _open_volume(stack: AsyncExitStack, plan: MountPlan, place: Place, not
         folder_mode=default_mode(plan.dir_perms, plan.umask, folder=True),
     )
     with trio.move_on_after(PREDECESSOR_SECONDS):
-        if _is_draining(state_dir):
+        if draining([state_dir]):
             note("Waiting for the previous mount to finish sending its changes.")
-        while _is_draining(state_dir):
+        while draining([state_dir]):
             await trio.sleep(0.1)
     try:
         return await stack.enter_async_context(open_volume(place.remote, settings))
     except StateError as error:
-        if _is_draining(state_dir):
+        if draining([state_dir]):
             raise Failure(
                 f"the previous mount is still sending its changes from {state_dir}; "
                 "`storjfs unmount DIR` waits until it is done"
@@ -201,11 +201,6 @@ async def _probe(volume: Volume, place: Place) -> RemoteError | None:
                 return problem
         await place.create_bucket()
     return await volume.probe()
-
-
-def _is_draining(state_dir: str) -> bool:
-    """Whether a daemon holds this state folder though its mount is gone."""
-    return any(name.state_digest == protocol.digest(state_dir) for name in without_a_mount())
 
 
 def _warnings(session: Session, problem: RemoteError | None) -> Iterator[str]:

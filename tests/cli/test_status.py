@@ -14,11 +14,9 @@ from pathlib import Path
 import pytest
 import trio
 
-from storjfs.cli import status
 from storjfs.daemon import logs, meter
 from storjfs.daemon.control import protocol
 from storjfs.daemon.control.server import MAX_REQUEST_SIZE
-from storjfs.daemon.mount_table import read_mounts
 from storjfs.fs.volume import Status
 from storjfs.remote.base import Traffic
 from tests.cli.user import CHECKOUT, SECONDS, needs_root
@@ -42,13 +40,13 @@ def test_status_shows_pending_work_from_any_path_in_the_mount(user, bucket):
     assert drained["bytes_sent"] >= 2048 and drained["requests"] > report["requests"]
 
 
-def test_with_no_folder_status_shows_every_mount(user, bucket, monkeypatch, capsys):
+def test_with_no_folder_status_shows_every_mount(user, bucket):
     folders = [str(user.mount(f"{bucket}/{name}", at=name)) for name in ("one", "two")]
-    ours_alone = {folder: read_mounts()[folder] for folder in folders}  # other tests have mounts too
-    monkeypatch.setattr(status, "read_mounts", lambda: ours_alone)
-    with pytest.raises(SystemExit, match="0"):
-        status.status(["--json"])
-    assert [json.loads(line)["mountpoint"] for line in capsys.readouterr().out.splitlines()] == folders
+    assert [json.loads(line)["mountpoint"] for line in user.overview("--json").stdout.splitlines()] == folders
+    user.kill_daemon(folders[0])
+    shown = user.overview()
+    assert shown.returncode == 1 and f"{folders[0]} has died" in shown.stderr
+    assert f"Not mounted: sj://{bucket}/one" in shown.stdout and f"/two on {folders[1]}" in shown.stdout
 
 
 def test_control_characters_in_a_name_garble_neither_status_nor_the_log(user, satellite, bucket):

@@ -11,11 +11,6 @@ from storjfs.writeback.state.glance import Remains, glance
 from tests.cli.user import STORJFS, ask, eventually, is_running, needs_root, under_another_passphrase
 
 
-def about(user, text: str) -> list[str]:
-    """Of what `status` prints, the block that has this text. Other tests have mounts too."""
-    return [block for block in user.attempt("status").stdout.split("\n\n") if text in block]
-
-
 def test_u3_the_embedded_store_never_passes_for_storj(user, some_grant):
     user.file(user.config / "access.json", json.dumps({"version": 1, "grants": {"work": some_grant}}))
     mounting = user.attempt("mount", "demo", folder := user.folder())
@@ -50,10 +45,10 @@ def test_u4_a_revoked_grant_is_an_error_and_what_it_left_is_listed_until_sent(us
     eventually(lambda: ask(folder, "files", paths=["note"])[0]["state"] == "error")
     assert user.attempt("unmount", folder).returncode == 1
 
-    (block,) = about(user, f"Not mounted: sj://{bucket}")
-    assert "Not sent  1 change, 5 B\n" in block
-    as_json = user.attempt("status", "--json")
-    assert bucket not in as_json.stdout and f"not sent to sj://{bucket}" in as_json.stderr
+    block = user.overview().stdout
+    assert block.startswith(f"Not mounted: sj://{bucket}\n  Not sent  1 change, 5 B\n")
+    as_json = user.overview("--json")
+    assert as_json.stdout == "" and f"not sent to sj://{bucket}" in as_json.stderr
     assert "1 change, 5 B" in user.refusal("sync", folder)
 
     assert "other keys" in user.refusal(
@@ -65,7 +60,7 @@ def test_u4_a_revoked_grant_is_an_error_and_what_it_left_is_listed_until_sent(us
     user.run(*shlex.split(block.partition("To send")[2].splitlines()[0])[1:])
     assert user.run("unmount", folder).endswith("Everything is in the bucket.\n")
     assert user.rclone(satellite.grant, "cat", f"sj:{bucket}/note").stdout == "hello"
-    assert about(user, "Not mounted") == []
+    assert "Not mounted" not in user.overview().stdout
 
 
 def test_a_daemon_that_drains_or_died_is_not_taken_for_nothing(user, satellite, bucket):
@@ -75,11 +70,11 @@ def test_a_daemon_that_drains_or_died_is_not_taken_for_nothing(user, satellite, 
     satellite.freeze_satellite()
     try:
         subprocess.run(["fusermount3", "-u", folder], check=True)
-        eventually(lambda: "unmounted and finishing" in "".join(about(user, str(folder))))
+        eventually(lambda: "unmounted and finishing" in user.overview().stdout)
         user.kill_daemon(folder)
     finally:
         satellite.thaw_satellite()
-    assert not is_running(pid) and "ended abruptly" in about(user, str(folder))[0]
+    assert not is_running(pid) and "ended abruptly" in user.overview().stdout
 
 
 def test_a_state_folder_of_format_1_is_reported_only_if_it_holds_changes(tmp_path):

@@ -21,6 +21,13 @@ BIN = Path(sys.executable).parent
 CHECKOUT = Path(__file__).parents[2]
 STORJFS = [sys.executable, "-m", "storjfs"]
 SECONDS = 90
+_AT_HOME_ONLY = """
+import os
+from storjfs.cli import main, status
+ours = {path: mount for path, mount in status.read_mounts().items() if path.startswith(os.getcwd() + "/")}
+status.read_mounts = lambda: ours
+main.main()
+"""
 
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can change users and mount namespaces")
 
@@ -111,6 +118,10 @@ class User:
 
     def status(self, path: Path) -> dict:
         return json.loads(self.run("status", path, "--json"))
+
+    def overview(self, *options) -> subprocess.CompletedProcess:
+        """`status` with no path. Other tests have mounts too, so it is shown only those in this home."""
+        return self.call([sys.executable, "-c", _AT_HOME_ONLY, "status", *options])
 
     def kill_daemon(self, folder: Path) -> None:
         os.kill(pid := self.status(folder)["pid"], signal.SIGKILL)

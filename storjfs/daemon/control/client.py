@@ -3,7 +3,7 @@
 import json
 import os
 import socket
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -95,7 +95,7 @@ def daemon_of(mount: MountEntry) -> Daemon | None:
     if os.geteuid() not in (0, mount.owner):
         raise Failure(f"user {mount.owner} mounted {mount.mountpoint}; run this command as that user")
     # The kernel reuses a device number at once, while the daemon that had it may still be draining.
-    names = [name for name in reachable(mount.owner) if name.device == mount.device]
+    names = reachable(lambda name: name.device == mount.device, mount.owner)
     for name in sorted(names, key=lambda name: name.mountpoint_digest != digest(mount.mountpoint)):
         with suppress(ConnectionError):
             daemon = Daemon(name, mount.owner)
@@ -106,25 +106,20 @@ def daemon_of(mount: MountEntry) -> Daemon | None:
 
 
 def daemon_draining(mountpoint: str) -> Daemon | None:
-    return _first_of(name for name in reachable() if name.mountpoint_digest == digest(mountpoint))
+    return _first_of(reachable(lambda name: name.mountpoint_digest == digest(mountpoint)))
 
 
 def daemon_holding(state_dir: str) -> Daemon | None:
-    return _first_of(name for name in reachable() if name.state_digest == digest(state_dir))
+    return _first_of(reachable(lambda name: name.state_digest == digest(state_dir)))
 
 
-def daemons_draining() -> Iterator[Daemon]:
-    """This user's daemons whose mounts are gone."""
-    for name in without_a_mount():
-        if (daemon := _first_of([name])) and not daemon.mounted:
-            yield daemon
-        elif daemon:
-            daemon.close()
-
-
-def without_a_mount() -> list[SocketName]:
+def draining(state_dirs: Iterable[str]) -> list[SocketName]:
+    """Of daemons that hold one of these state folders though their mounts are gone."""
     mounted = {(mount.device, digest(path)) for path, mount in read_mounts().items()}
-    return [name for name in reachable() if (name.device, name.mountpoint_digest) not in mounted]
+    wanted = set(map(digest, state_dirs))
+    return reachable(
+        lambda name: name.state_digest in wanted and (name.device, name.mountpoint_digest) not in mounted
+    )
 
 
 def _first_of(names: Iterable[SocketName]) -> Daemon | None:

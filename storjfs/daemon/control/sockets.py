@@ -12,7 +12,7 @@ import os
 import pwd
 import re
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -24,11 +24,12 @@ log = logging.getLogger(__name__)
 _FILE_NAME = re.compile(r"([0-9:]+)-(\w+)-(\w+)-(\w+)")
 
 
-def reachable(owner: int | None = None) -> list[SocketName]:
-    """All in this network namespace, and those of this user, or of `owner`, in any other."""
-    names = listening()
+def reachable(is_wanted: Callable[[SocketName], bool], owner: int | None = None) -> list[SocketName]:
+    """Those in this network namespace, and those of this user, or of `owner`, in any other."""
+    names = list(filter(is_wanted, listening()))
     for folder in _folders(owner):
-        names += [name for name in _names_in(folder) if name not in names and _is_live(folder, name)]
+        others = [name for name in _names_in(folder) if name not in names and is_wanted(name)]
+        names += [name for name in others if _is_live(folder, name)]
     return names
 
 
