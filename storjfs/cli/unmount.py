@@ -70,7 +70,8 @@ def _clear_if_dead(mount: mount_table.MountEntry) -> bool:
 def _awaiting_exit(pid: int) -> Iterator[None]:
     try:
         process = os.pidfd_open(pid)
-    except OSError:  # an old kernel, or another PID namespace; the next mount waits for the daemon anyway
+    # An old kernel, another PID namespace, or conda's Python. The next mount waits for the daemon anyway.
+    except (OSError, AttributeError):
         yield
         return
     try:
