@@ -40,11 +40,24 @@ def _updatedb_enters() -> bool:
 
 
 def _tracker_warnings(mountpoints: Sequence[str]) -> Iterator[str]:
-    roots = list(map(_tracker_folder, _tracker_setting("index-recursive-directories")))
-    ignored = _tracker_setting("ignored-directories") if roots else []
-    if walked := [each for each in mountpoints if _is_walked(each, roots, ignored)]:
-        command = ["gsettings", "set", _TRACKER, "ignored-directories", repr([*ignored, *walked])]
-        yield f"GNOME's search reads every file in {', '.join(walked)}; run: {_for_a_shell(command)}"
+    """It enters no mount from above, so only a folder of its own that lies in one matters."""
+    for key in ("index-recursive-directories", "index-single-directories"):
+        folders = {entry: _tracker_folder(entry) for entry in _tracker_setting(key)}
+        inside = {
+            entry: folder
+            for entry, folder in folders.items()
+            if folder and any(map(Path(os.path.realpath(folder)).is_relative_to, mountpoints))
+        }
+        if inside:
+            command = [
+                "gsettings",
+                "set",
+                _TRACKER,
+                key,
+                repr([each for each in folders if each not in inside]),
+            ]
+            names = ", ".join(inside.values())
+            yield f"GNOME's search reads the files in {names}; run: {_for_a_shell(command)}"
 
 
 def _tracker_setting(key: str) -> list[str]:

@@ -81,9 +81,7 @@ def _line(notice: Notice) -> str:
     return f"{path}: {notice.message}" if path else notice.message
 
 
-async def watch(
-    status: Callable[[], Status], mountpoint: str, refusal: Callable[[], str | None] = lambda: None
-) -> None:
+async def watch(status: Callable[[], Status], mountpoint: str, refusal: Callable[[], str | None]) -> None:
     """`refusal` says why the whole bucket is closed to this mount, if it is."""
     watcher = Watcher(status())
     while True:

@@ -8,8 +8,9 @@ import pytest
 from storjfs.desktop import indexers
 
 SCHEMA = """<schemalist><schema id="org.freedesktop.Tracker3.Miner.Files" path="/tracker/">
-<key name="index-recursive-directories" type="as"><default>['&amp;DOCUMENTS', '&amp;MUSIC']</default></key>
-<key name="ignored-directories" type="as"><default>['po']</default></key>
+<key name="index-recursive-directories" type="as">
+<default>['&amp;DOCUMENTS', '&amp;MUSIC', '$HOME/Work']</default></key>
+<key name="index-single-directories" type="as"><default>['$HOME']</default></key>
 </schema></schemalist>"""
 
 
@@ -27,13 +28,16 @@ def advice(user, about: str) -> list[str]:
 
 
 def test_doctor_says_how_to_keep_gnomes_search_out(user, gnome):
-    user.folder("Papers")
-    folder = user.mount("demo", at="Papers/Ada's $HOME")
+    user.folder("Work")
+    (inside := user.mount("demo", at="Work/Storj") / "Papers").mkdir()
+    (user.home / "Papers").symlink_to(inside)
     (command,) = advice(user, "GNOME")
     assert user.call(["sh", "-c", command]).returncode == 0
     assert advice(user, "GNOME") == []
-    kept = user.call(["gsettings", "get", "org.freedesktop.Tracker3.Miner.Files", "ignored-directories"])
-    assert kept.stdout == f"""['po', "{folder}"]\n"""
+    kept = user.call(
+        ["gsettings", "get", "org.freedesktop.Tracker3.Miner.Files", "index-recursive-directories"]
+    )
+    assert kept.stdout == "['&MUSIC', '$HOME/Work']\n"
 
 
 def test_the_advice_for_updatedb_adds_our_type_to_the_others(tmp_path, monkeypatch):

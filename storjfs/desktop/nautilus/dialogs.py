@@ -78,12 +78,12 @@ class Versions(_Window):
         self._runner, self._path, self._mountpoint = runner, path, mountpoint
         self._text = self.add_text("Asking the bucket…")
         self._list = self.add(Gtk.ScrolledWindow(min_content_height=260, vexpand=True))
-        self._load("Restoring a version adds a new one, and erases none.")
+        self._load("While versioning is on, a restore adds a version and erases none.")
         self.window.present()
 
     def _load(self, text: str) -> None:
         def show(output: str, remarks: str) -> None:
-            versions = sorted(map(json.loads, output.splitlines()), key=lambda each: -each["created_ns"])
+            versions = sorted(map(json.loads, output.splitlines()), key=lambda each: -each["since_ns"])
             cut = f"These are the newest {MAX_VERSIONS}." * (len(versions) > MAX_VERSIONS)
             self._text.set_label(" ".join(filter(None, [text, cut, remarks])))
             grid = Gtk.Grid(column_spacing=MARGIN, row_spacing=6)
@@ -96,7 +96,7 @@ class Versions(_Window):
         self._runner.run(["versions", "--json", "--", self._path], failed=self._fail, done=show)
 
     def _cells(self, version: dict[str, Any]) -> list[Any]:
-        time = GLib.DateTime.new_from_unix_local(version["created_ns"] // 10**9)
+        time = GLib.DateTime.new_from_unix_local(version["since_ns"] // 10**9)
         amount = "deleted" if version["deleted"] else GLib.format_size(version["size"])
         cells = [
             Gtk.Label(label=_readable(version["path"]), xalign=0, hexpand=True),

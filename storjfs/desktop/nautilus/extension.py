@@ -51,7 +51,7 @@ class StorjfsExtension(
             items.append(_item("versions", "Versions…", lambda: dialogs.Versions(self._runner, path, top)))
             if record["message"]:
                 why = record["message"]
-                items.append(_item("why", "What Went Wrong?", lambda: dialogs.tell(_describe(record), why)))
+                items.append(_item("why", "Explain State…", lambda: dialogs.tell(_describe(record), why)))
         return items
 
     def _change_pins(self, verb: str, paths: list[str]) -> None:
