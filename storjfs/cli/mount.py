@@ -33,7 +33,7 @@ class _WithConfig(click.Command):
 @click.argument("mountpoint", metavar="DIR", type=click.Path(readable=False))
 @place_options
 @click.option("--create", is_flag=True, help="Create the bucket if it is missing.")
-@click.option("--state-dir", metavar="DIR", help="Where pending changes and the cache are kept.")
+@click.option("--state-dir", metavar="DIR", help="Holds the cache, and the only copy of unsent changes.")
 @click.option("--cache-size", type=units.SIZE, default="10G", help="The limit of the whole state folder.")
 @click.option("--read-only", is_flag=True, help="Refuse every change.")
 @click.option("--at", type=units.PAST_TIME, help="Show a versioned bucket as it was then, read-only.")
