@@ -19,6 +19,7 @@ from storjfs.remote.storj.refusals import Stalled
 
 _MAPPED_SIZE = 1 << 20  # larger buffers are mapped by us, so that they can be reused and given back
 _RESULTS_KEPT = 64
+_TRIMMED_AFTER = 16 << 20  # a read this long leaves the heap large, until it is trimmed
 _HUGE_PAGE = 2 << 20
 _MADV_POPULATE_WRITE = 23  # kernels before 5.14 refuse it, which does no harm
 _UPLOAD_SHARE = 0.75  # of memory: three full segments of the default budget, and room to read one beside them
@@ -85,6 +86,7 @@ class Memory:
         self._uploads = Budget(int(total * _UPLOAD_SHARE))
         self._spare: list[tuple[Bytes, float]] = []  # with the time of their return, oldest first
         self._returned: deque[mmap.mmap] = deque(maxlen=_RESULTS_KEPT)
+        self._heap_has_grown = False
 
     def fit_uploads(self, rate: float) -> None:
         """To a link that carries so many bytes a second."""
@@ -101,6 +103,7 @@ class Memory:
         """For memory that the caller allocates bit by bit."""
         async with self._all.reserve(size):
             self._drop_spares()
+            self._heap_has_grown |= size >= _TRIMMED_AFTER
             yield
 
     @contextlib.asynccontextmanager
@@ -137,6 +140,9 @@ class Memory:
     def release_idle(self, seconds: float) -> None:
         if not self._all.used:
             self._returned.clear()
+            if self._heap_has_grown and hasattr(_libc, "malloc_trim"):
+                _libc.malloc_trim(0)
+            self._heap_has_grown = False
         self._spare = [entry for entry in self._spare if entry[1] > trio.current_time() - seconds]
 
     def _take(self, size: int) -> Bytes:

@@ -12,7 +12,7 @@ from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
 
 from storjfs.remote.base import Traffic
-from storjfs.remote.storj import refusals
+from storjfs.remote.storj import compression, refusals
 from storjfs.remote.storj.batching import Batcher
 from storjfs.remote.storj.pacing import KeyLimit, Pacer
 from storjfs.wire import channel
@@ -170,9 +170,16 @@ class Satellite:
         rpc, response_type = _route(request.DESCRIPTOR.full_name)
         self.traffic.requests += 1
         self._count(request)
-        call = PatientCall(self._link, rpc, request.SerializeToString(), self._patience, repeatable)
+        packed = isinstance(request, pb.BatchRequest) and compression.is_worthwhile(request)
+        rpc, data = (
+            (compression.RPC, compression.pack(request)) if packed else (rpc, request.SerializeToString())
+        )
+        call = PatientCall(self._link, rpc, data, self._patience, repeatable)
         try:
-            response = channel.parse_answer(rpc, await call.run(), response_type)
+            answer = await call.run()
+            response = channel.parse_answer(
+                rpc, compression.unpack(answer) if packed else answer, response_type
+            )
         except Silence:
             self._unanswered(call.silent_seconds)
             raise refusals.Stalled(f"the satellite did not answer in {self._timeout:g} seconds") from None
