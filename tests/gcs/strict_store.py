@@ -162,7 +162,7 @@ class Bucket:
         require(int(query["ifSourceGenerationMatch"]) == source.generation, 412)
         self._check(new_name, query)
         stored = self.store(new_name, source.data, source.resource(), composite=source.composite)
-        self._retire(name, stored.generation)
+        self._erase(source)  # only the object that a move replaces is documented to become noncurrent
         return stored.resource()
 
     def patch(self, name, query, body):

@@ -12,7 +12,7 @@ import trio
 
 from storjfs.remote.base import BytesSource
 from storjfs.remote.errors import DestinationChanged, ObjectNotFound, Rejected, Unavailable, UploadNotFound
-from storjfs.remote.gcs.tasks import each
+from storjfs.remote.tasks import each
 from tests.gcs.place import GcsPlace
 from tests.gcs.strict_server import behave, hang_up, lose_reply, refuse
 from tests.remote.contract import content, listing, put, read_all

@@ -134,6 +134,7 @@ class GcsPlace:
     may_create = False  # a bucket needs a project and a location, which are for gcloud to choose
 
     def __init__(self, remote: "GcsRemote", bucket: str) -> None:
+        remote.mind_versioning()
         self._gcs = remote
         self._bucket = bucket
         self.remote: Remote = remote

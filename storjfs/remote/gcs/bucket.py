@@ -22,7 +22,7 @@ from storjfs.remote.gcs.options import MAX_BATCH_CALLS, MAX_PAGE_ITEMS
 from storjfs.remote.gcs.records import FIELDS, Stored, text, understood
 from storjfs.remote.gcs.replies import Reply
 from storjfs.remote.gcs.session import Backoff, Call, Session
-from storjfs.remote.gcs.tasks import each
+from storjfs.remote.tasks import each
 
 PARALLEL_BATCHES = 4
 MAX_TOKEN_LENGTH = 8192

@@ -1,6 +1,9 @@
 """Copying and renaming on the server."""
 
 import contextlib
+import math
+
+import trio
 
 from storjfs.remote.base import Metadata
 from storjfs.remote.errors import DestinationChanged, ObjectNotFound, PermissionDenied
@@ -8,11 +11,28 @@ from storjfs.remote.gcs import encoding, headers, posix
 from storjfs.remote.gcs.bucket import CHANGED, GONE, Bucket, CannotMove
 from storjfs.remote.gcs.records import Stamp, Stored, expected_generation, version_of
 
+VERSIONING_CACHE_SECONDS = 30
+
 
 class Copies:
     def __init__(self, bucket: Bucket) -> None:
         self._bucket = bucket
         self._can_move = True
+        self._is_versioned, self._ask_again_at = False, math.inf
+        self._asking = trio.Lock()
+
+    def mind_versioning(self) -> None:
+        self._ask_again_at = -math.inf
+
+    async def _keeps_versions(self) -> bool:
+        async with self._asking:
+            if trio.current_time() >= self._ask_again_at:
+                try:
+                    self._is_versioned = await self._bucket.keeps_versions()
+                    self._ask_again_at = trio.current_time() + VERSIONING_CACHE_SECONDS
+                except PermissionDenied:
+                    self._ask_again_at = math.inf
+            return self._is_versioned
 
     async def copy(
         self, name: str, stamp: Stamp, new_name: str, replaces: str | None
@@ -55,7 +75,7 @@ class Copies:
             with contextlib.suppress(ObjectNotFound):
                 await self._prepare_move(name, stamp, new_name, replaces)
         unsupported = False
-        if self._can_move:
+        if self._can_move and not await self._keeps_versions():
             try:
                 return await self._bucket.move(
                     name, stamp.generation, new_name, expected_generation(replaces)

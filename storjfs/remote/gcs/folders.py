@@ -16,7 +16,7 @@ from storjfs.remote.errors import DestinationChanged, ObjectNotFound, Rejected, 
 from storjfs.remote.gcs.bucket import CHANGED, GONE, MAX_LISTED, MAX_TOKEN_LENGTH, Bucket, escape
 from storjfs.remote.gcs.records import Stamp, Stored, text, time_ns, understood
 from storjfs.remote.gcs.session import Backoff
-from storjfs.remote.gcs.tasks import each
+from storjfs.remote.tasks import each
 
 STAND_IN = Stamp(0, 0, 0)  # as a precondition, generation 0 says that no object is there
 ASK_AGAIN_SECONDS = 300  # whether the bucket is hierarchical, if the server would not say

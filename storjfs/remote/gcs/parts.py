@@ -22,7 +22,7 @@ from storjfs.remote.gcs.metadata import NOTE_PREFIX
 from storjfs.remote.gcs.names import PARTS_PREFIX, fits_hierarchy
 from storjfs.remote.gcs.options import MAX_COMPOSE_SOURCES
 from storjfs.remote.gcs.records import Stored
-from storjfs.remote.gcs.tasks import each
+from storjfs.remote.tasks import each
 
 DESCRIPTOR = "upload"
 PARALLEL_COMPOSES = 3  # at each of up to two levels

@@ -90,6 +90,10 @@ class GcsRemote:
         if source.size > self.traits.segment_size:
             raise Rejected("one call stores at most one segment")
 
+    def mind_versioning(self) -> None:
+        """From now on, rename by copying where versions are kept. Google promises none of a move's source."""
+        self._copies.mind_versioning()
+
     async def keeps_versions(self) -> bool:
         return await self._bucket.keeps_versions()
 
