@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import trio
-from cachetools import TTLCache
+from cachetools import LRUCache, TTLCache
 
 from storjfs.remote.errors import DestinationChanged, ObjectNotFound, Rejected, RemoteError, Unavailable
 from storjfs.remote.gcs.bucket import CHANGED, GONE, MAX_LISTED, MAX_TOKEN_LENGTH, Bucket, escape
@@ -33,6 +33,7 @@ class Folders:
         self.root = root  # the mounted prefix, which stays
         self._known_until = -math.inf
         self._doomed: TTLCache[str, bool] = TTLCache(MAX_LISTED, _DOOMED_SECONDS)
+        self._seen: LRUCache[str, bool] = LRUCache(MAX_LISTED)
 
     async def find_out(self) -> bool:
         """Whether the bucket is hierarchical. That needs no more rights than listing the prefix."""
@@ -52,7 +53,11 @@ class Folders:
         if not (name.endswith("/") and self._has_stand_in(name) and await self.find_out()):
             return None
         reply = await self.bucket.call("get_folder", "GET", _path(name), {})
-        return None if reply.status == 404 else _stand_in(reply.json())
+        if reply.status == 404:
+            self._seen.pop(name, None)
+            return None
+        self.note_listed([name])
+        return _stand_in(reply.json())
 
     async def stand_ins(self, prefix: str, after: str, before: str | None) -> list[Stored]:
         """For the folder and all below it, between two names."""
@@ -72,8 +77,18 @@ class Folders:
         raise Rejected(f"more than {MAX_LISTED} folders in a row hold no object")
 
     def keep(self, name: str) -> None:
-        """Its marker was stored again."""
+        """After an object is stored, which may be a folder's marker."""
         self._doomed.pop(name, None)
+        self.note_listed([name])
+
+    def note_listed(self, names: Iterable[str]) -> None:
+        if self.exist:
+            self._seen.update((name, True) for name in names if name.endswith("/"))
+
+    def expect(self, name: str) -> None:
+        """Before an object is stored. The folders that it makes go with it, unless they get markers."""
+        while self.exist and len(name := _parent(name)) > len(self.root) and name not in self._seen:
+            self._doomed[name] = True
 
     async def make(self, name: str) -> None:
         reply = await self.bucket.call(
@@ -81,7 +96,6 @@ class Folders:
         )
         if not reply.ok and reply.status != 409:
             raise reply.error()
-        self.keep(name)
 
     async def tidy_after(self, gone: Iterable[str]) -> dict[str, RemoteError]:
         """Remove the folders that only waited for these objects to go. Returns the failures."""
@@ -111,7 +125,8 @@ class Folders:
     async def _remove_if_empty(self, name: str) -> bool:
         reply = await self.bucket.call("delete_folder", "DELETE", _path(name), {})
         if reply.ok or reply.status == 404:
-            self.keep(name)
+            self._doomed.pop(name, None)
+            self._seen.pop(name, None)
             return True
         if reply.status not in (409, 412):
             raise reply.error()
@@ -120,6 +135,7 @@ class Folders:
         return False
 
     async def rename(self, name: str, new_name: str) -> None:
+        self.expect(new_name)
         if parent := _parent(new_name):
             await self.make(parent)
         reply = await self.bucket.call(
@@ -130,6 +146,8 @@ class Folders:
         if reply.status in (404, 409):
             raise ObjectNotFound(GONE) if reply.status == 404 else DestinationChanged(CHANGED)
         await self._wait_for(reply.json())
+        for gone in [seen for seen in self._seen if seen.startswith(name)]:
+            del self._seen[gone]
         self.keep(new_name)
         await self.tidy_after([name.removesuffix("/")])
 

@@ -40,6 +40,7 @@ async def list_page(
         stand_ins = await _stand_ins(folders, folder, listed, after, recursive)
         by_name = {stored.name: stored for stored in (*stand_ins, *objects)}
         objects = [by_name[name] for name in sorted(by_name)]
+        folders.note_listed([*by_name, *listed.prefixes])
     # fake-gcs-server repeats prefixes on later pages.
     prefixes = [name for name in listed.prefixes if name > last_prefix and name != folder]
     reached = max([last_prefix, *prefixes]), objects[-1].name if objects else last_name

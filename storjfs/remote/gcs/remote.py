@@ -165,6 +165,7 @@ class GcsRemote:
         elif replaces and not headers.of(stored):
             stored = encoding.inherited(stored, await self._bucket.get(name))
         stored = await encoding.truthful(stored, encoding.chunks_of_source(source))
+        self._folders.expect(name)
         inserted = await self._bucket.insert(name, source, stored, expected_generation(replaces))
         self._folders.keep(name)
         return inserted.info(key, metadata)
@@ -187,6 +188,7 @@ class GcsRemote:
         self, key: bytes, upload_id: str, metadata: Metadata, replaces: str | None
     ) -> ObjectInfo:
         name, stored = self._to_write(key, metadata)
+        self._folders.expect(name)
         return (await self._multipart.complete(name, upload_id, stored, replaces)).info(key, metadata)
 
     async def commit_append(
@@ -200,6 +202,7 @@ class GcsRemote:
     ) -> ObjectInfo:
         name, stored = self._to_write(key, metadata)
         self._check_segment(seam)
+        self._folders.expect(name)
         head = Head(self._names.existing(base.key), Stamp.parse(base.version), seam)
         return (await self._multipart.complete(name, upload_id, stored, replaces, head)).info(key, metadata)
 
@@ -211,6 +214,7 @@ class GcsRemote:
 
     async def move(self, key: bytes, version: str, new_key: bytes, replaces: str | None) -> ObjectInfo:
         name, new_name = self._names.existing(key), self._names.checked(new_key)
+        self._folders.expect(new_name)
         if (stamp := Stamp.parse(version)) == STAND_IN:
             moved = await self._copy_stand_in(new_name, replaces)
         else:
@@ -223,6 +227,7 @@ class GcsRemote:
         if _as_stored(replaces) or not new_name.endswith("/"):
             return await self._bucket.insert(new_name, BytesSource(b""), {}, expected_generation(replaces))
         await self._folders.make(new_name)
+        self._folders.keep(new_name)
         return await self._find(new_name)
 
     @property
@@ -234,6 +239,7 @@ class GcsRemote:
 
     async def copy(self, key: bytes, version: str, new_key: bytes, replaces: str | None) -> ObjectInfo:
         name, new_name = self._names.existing(key), self._names.checked(new_key)
+        self._folders.expect(new_name)
         if (stamp := Stamp.parse(version)) == STAND_IN:
             return (await self._copy_stand_in(new_name, replaces)).info(new_key)
         source, copied = await self._copies.copy(name, stamp, new_name, _as_stored(replaces))
