@@ -24,7 +24,7 @@ def check(data: Path) -> None:
     if report.stray_pieces:
         say(f"{report.stray_pieces} more pieces belong to no segment. The server will remove them.")
     if report.problems:
-        raise Failure(f"found {report.problems} problems: --repair mends what it can from the other pieces")
+        raise Failure(f"found {counted(report.problems, 'problem')}: --repair mends what it can")
     say("No problems found.")
 
 
@@ -42,6 +42,8 @@ def repair(data: Path) -> None:
     folder = DataFolder(data)
     if not folder.is_set_up() and not folder.node_folders():
         raise folder.not_a_data_folder()
+    if owner := folder.other_owner():
+        raise Failure(f"the server could not read what root writes here: run this with `sudo -u '#{owner}'`")
     with alone(folder):
         restored = restore_if_needed(folder)
         with folder.open_database(create=False) as database, folder.explained():
@@ -99,8 +101,10 @@ def _conclude(tally: Tally, missing: list[int]) -> None:
         raise Failure(f"too few pieces are left of {counted(tally.lost, 'segment')}: {way_out}")
     if tally.weak:
         way_out = again if tally.troubles or missing else "add nodes with --nodes, and repair again"
-        raise Failure(f"all can be read, but {counted(tally.weak, 'segment')} lack pieces: {way_out}")
+        raise Failure(
+            f"all can be read, but pieces of {counted(tally.weak, 'segment')} are missing: {way_out}"
+        )
     if missing:
-        say(f"Every segment has its pieces, without node {', '.join(map(str, missing))}.")
+        say(f"Every segment has enough pieces. Nodes still missing: {', '.join(map(str, missing))}.")
     else:
         say("Every segment has its pieces.")

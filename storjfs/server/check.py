@@ -84,4 +84,4 @@ def _piece_problems(project: Project, segments: Segments, store: PieceStore, rep
                     yield f"a segment of {name} is lost: it needs {needed} good pieces and has {good}"
     for disk in store.disks:
         if absence := disk.absence():
-            yield f"node {disk.node} is missing, with {away[disk.node]} pieces: {absence.text}"
+            yield f"node {disk.node} is missing, with {away[disk.node]} of the pieces: {absence.text}"

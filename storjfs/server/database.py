@@ -165,7 +165,9 @@ class Database:
         """Small files lie in the database, and must leave it the room to delete them."""
         free = self.reserve.free_space()
         if free < INLINE_FLOOR and free + self._unused_bytes() < INLINE_FLOOR:
-            raise disk_full(f"{self.path.parent} has {free >> 20} MiB free, and needs {INLINE_FLOOR >> 20}")
+            raise disk_full(
+                f"{self.path.parent} has {free >> 20} MiB free, and needs {INLINE_FLOOR >> 20} MiB"
+            )
 
     def shrink(self) -> bool:
         """Give the disk back some of what deleted files took. False once there is little left to give."""

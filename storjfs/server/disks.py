@@ -114,6 +114,8 @@ class Disk:
         try:
             status = os.stat(self.path)
             os.close(os.open(self.path, os.O_RDONLY | os.O_DIRECTORY))
+            with contextlib.suppress(FileNotFoundError), open(f"{self.path}/{LABEL}", "rb") as file:
+                file.read(1)
         except FileNotFoundError:
             return self.describe(Condition.MISSING, "does not exist")
         except OSError as error:
@@ -142,7 +144,9 @@ class Disk:
         if status.f_flag & os.ST_RDONLY or not os.access(self.path, os.W_OK):
             return self.describe(Condition.READ_ONLY, "cannot be written to")
         if (free := status.f_bavail * status.f_frsize) < needed:
-            return self.describe(Condition.FULL, f"has {free >> 20} MiB free, and needs {-(-needed >> 20)}")
+            return self.describe(
+                Condition.FULL, f"has {free >> 20} MiB free, and needs {-(-needed >> 20)} MiB"
+            )
         if status.f_files and not status.f_favail:
             return self.describe(Condition.FULL, "has no inodes left")
         if self._last_error and self.failed_lately:
@@ -179,6 +183,10 @@ class Disks:
     @property
     def any_full(self) -> bool:
         return Condition.FULL in self._reported.values()
+
+    def is_doubtful(self, node: int) -> bool:
+        """For reading. A dead disk can still show its files from the kernel's cache."""
+        return self[node].failed_lately or self._reported.get(node) in (Condition.MISSING, Condition.FAILING)
 
     def choose(self, scheme: RedundancyScheme, piece_size: int) -> list[int]:
         """Up to TOTAL nodes that can take a piece. Refuses short of SUCCESS, before a byte is sent."""

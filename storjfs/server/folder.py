@@ -83,6 +83,13 @@ class DataFolder:
     def has_database(self) -> bool:
         return self.database.exists() and self.database.stat().st_size > 0
 
+    def other_owner(self) -> int | None:
+        """If this is root and the server is not, the server's user ID."""
+        for path in (self.database, self._format):
+            with contextlib.suppress(OSError):
+                return (os.geteuid() == 0 and path.stat().st_uid) or None
+        return None
+
     def node_folders(self) -> list[Path]:
         """Those that are there, for when no database says how many there should be."""
         return sorted(self.pieces.glob("[0-9]*"))

@@ -53,7 +53,7 @@ class Labeller:
         if disk.absence() and read_label(disk.path):
             return None
         if disk.absence() and next(pieces_in(disk), None):
-            return "It holds pieces that are not this node's: give the node an empty folder."
+            return "Give the node an empty folder on a sound disk."
         if disk.absence() and (mountpoint := self._bare_mountpoint(disk)):
             return f"Nothing is mounted on {mountpoint}: mount a disk there, or link {disk.path} elsewhere."
         error = self._label(disk)

@@ -86,7 +86,7 @@ class Orders:
         present: list[Piece] = []
         absent: list[Piece] = []
         for piece in random.sample(pieces, len(pieces)):
-            is_fit = self._store.has(piece, size) and not self._store.disks[piece.node].failed_lately
+            is_fit = self._store.has(piece, size) and not self._store.disks.is_doubtful(piece.node)
             (present if is_fit else absent).append(piece)
             if len(present) == count:
                 break

@@ -5,6 +5,7 @@ name alone tells the collector where to look for a segment that needs it. A file
 """
 
 import contextlib
+import functools
 import hashlib
 import logging
 import os
@@ -33,6 +34,7 @@ _SLOT = struct.Struct(">HHH")
 # Past this many files one syncfs beats an fsync of each, though it also writes other programs' data.
 _MAX_SEPARATE_SYNCS = 16
 _WORTH_A_THREAD = 256 * 1024
+_RWF_NOWAIT = 8  # a Python built on old headers, as conda's is, lacks the name
 _RUN_SIZE = 4 << 20  # moved by a thread at a time: the hand-over costs as much as moving 1 MiB
 _MAX_RUN_CHUNKS = 64
 
@@ -153,12 +155,11 @@ class PieceReader:
         They last until the next call.
         """
         with contextlib.suppress(OSError):  # not in memory, or the filesystem cannot tell
-            if count := os.preadv(self._descriptor, [self._room(size)], offset, os.RWF_NOWAIT):
+            if count := os.preadv(self._descriptor, [self._room(size)], offset, _RWF_NOWAIT):
                 return self._buffer[:count]
         run = self._room(min(end - offset, _RUN_SIZE))
-        return run[
-            : await trio.to_thread.run_sync(os.preadv, self._descriptor, [run], offset, limiter=self._threads)
-        ]
+        read = functools.partial(os.preadv, self._descriptor, [run], offset)
+        return run[: await trio.to_thread.run_sync(read, limiter=self._threads)]
 
     def _room(self, size: int) -> memoryview:
         if len(self._buffer) < size:

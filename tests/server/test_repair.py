@@ -117,10 +117,19 @@ def test_without_a_new_disk_pieces_go_to_the_nodes_that_are_left(tmp_path, tree)
         gone, *others = (piece.node for piece in network.pieces()[0])
         lose(network, gone)
         (network.data / f"pieces/{gone}").symlink_to(tmp_path / "no disk")
-        assert f"Every segment has its pieces, without node {gone}." in repaired(network.data)
+        assert f"has enough pieces. Nodes still missing: {gone}." in repaired(network.data)
         network.collect()
         lose(network, *others[:2])
         verify(network, tree)
+
+
+def test_a_repair_before_the_new_disk_is_there_leaves_it_its_place(own_network, own_client):
+    own_client.put(b"a", remote=True)
+    lose(own_network, 3)
+    (link := own_network.data / "pieces/3").symlink_to("no disk")
+    assert "rebuilt 0 pieces" in repaired(own_network.data)
+    link.unlink()
+    assert "rebuilt 1 piece " in repaired(own_network.data)
 
 
 def test_what_was_stored_with_less_redundancy_is_brought_up(tmp_path, tree):
@@ -214,6 +223,28 @@ def test_a_database_that_is_removed_or_damaged_loses_no_acknowledged_commit(own_
     assert own_client.listed() == [b"a"]
     with refused(Code.PERMISSION_DENIED):
         Client.connect(shared, own_client.bucket).listed()
+
+
+def test_a_newer_copy_that_turns_up_after_a_restore_is_kept(own_network, own_client):
+    data = own_network.data
+    lose(own_network, 0)  # with the first copy
+    own_client.put(b"a")
+    own_network.stop()
+    data.with_name("lost-0").rename(data / "pieces/0")
+    lose(own_network, 1, 2, 3)
+    remove_database(data)
+    invoke(data, "--repair")
+    shutil.rmtree(data / "pieces/1")
+    data.with_name("lost-1").rename(data / "pieces/1")
+    own_network.start()
+    own_network.stop()
+    (newer,) = data.glob("pieces/*/database/newer-*")
+    assert f"{newer} is newer than the copy that was restored" in own_network.log_path.read_text()
+    shutil.copy(newer, data / "satellite.db")
+    assert "Checked 1 objects" in invoke(data, "--check").output
+    if os.geteuid() == 0:
+        os.chown(data / "satellite.db", 1234, 1234)
+        assert "sudo -u '#1234'" in error_of(data, "--repair")
 
 
 @pytest.mark.parametrize("bare_mountpoint", [False, True])

@@ -26,6 +26,8 @@ from storjfs.wire.pb.pointerdb_pb2 import RedundancyScheme
 
 log = logging.getLogger(__name__)
 
+UNDONE = "undone"  # a setting: the times of the copy that was last restored, and of restoring it
+
 _NAME = re.compile(r"satellite-([0-9]{1,20})-([0-9a-f]{32})\.db")
 _DRAFT, _SNAPSHOT = "copy.draft", "snapshot.draft"
 _FEWEST, _MOST = 2, 8
@@ -103,7 +105,7 @@ class Copies:
             raise failure
         self.kept, self._copied = fresh, state
         self._holders = [disk.node for disk in candidates[: self._wanted]]
-        _remove(earlier)
+        self._retire(earlier)
 
     def named(self, pieces: Collection[Piece]) -> set[Piece]:
         """Those of the pieces that a kept copy needs."""
@@ -117,6 +119,18 @@ class Copies:
                             named.update(unpack_slots(root, row[0]))
                     asked.add(copy.taken)
         return named.intersection(pieces)
+
+    def _retire(self, copies: Iterable[Copy]) -> None:
+        """One that was out of reach when an older one was restored may be all that is left of some files."""
+        query = "SELECT value FROM settings WHERE name = ?"
+        span = [int(moment) for (text,) in self._source.execute(query, (UNDONE,)) for moment in text.split()]
+        for copy in copies:
+            with contextlib.suppress(OSError):  # on a disk that has turned read-only
+                if span and span[0] < copy.taken < span[1] and copy.is_sound():
+                    kept = copy.path.rename(copy.path.with_name(f"newer-{copy.taken}.db"))
+                    log.warning("%s is newer than the copy that was restored, and is kept", kept)
+                else:
+                    copy.path.unlink()
 
     def _state(self) -> "_State":
         queries = ("PRAGMA data_version", "SELECT count(*) FROM revoked_tails")
@@ -142,7 +156,7 @@ class Copies:
             own = copies_in([disk.path])
             if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not own or self._on_disks() == own:
                 raise
-        _remove(own)
+        self._retire(own)
         return self._write(disk, taken, fresh)
 
     def _write(self, disk: Disk, taken: int, fresh: list[Copy]) -> Copy:
@@ -182,12 +196,6 @@ _SLOTS_IN_USE = (
     "SELECT slots FROM segments WHERE root = ?"
     " AND EXISTS (SELECT 1 FROM objects WHERE stream = segments.stream) LIMIT 1"
 )
-
-
-def _remove(copies: Iterable[Copy]) -> None:
-    for copy in copies:
-        with contextlib.suppress(OSError):  # on a disk that has turned read-only
-            copy.path.unlink()
 
 
 def _digest(path: str | Path) -> str:

@@ -16,7 +16,7 @@ from storjfs.server.errors import SetupError
 from storjfs.server.flush import sync_path
 from storjfs.server.folder import DataFolder, FolderInUse
 from storjfs.server.project import Project
-from storjfs.server.repair.copies import Copy, copies_in
+from storjfs.server.repair.copies import UNDONE, Copy, copies_in
 
 STRAYS_SPARED_DAYS = 7
 
@@ -79,8 +79,10 @@ def _put_in_place(folder: DataFolder, copy: Copy) -> Path | None:
     draft.touch(0o600)
     shutil.copyfile(copy.path, draft)
     with contextlib.closing(Database(draft)) as database, database.transaction():
+        project = Project(database)
+        project.set(UNDONE, f"{copy.taken} {clock.now()}")
         # The newer database may yet turn up, and would need the pieces that this one does not know.
-        Project(database).set(SPARE_STRAYS_UNTIL, clock.now() + STRAYS_SPARED_DAYS * clock.DAY)
+        project.set(SPARE_STRAYS_UNTIL, clock.now() + STRAYS_SPARED_DAYS * clock.DAY)
     sync_path(draft)
     aside = folder.path / time.strftime("damaged-%Y%m%d-%H%M%S.db")
     for suffix in ("", "-wal", "-shm"):

@@ -22,7 +22,7 @@ from storjfs.server.labels import Labeller
 from storjfs.server.pieces import FIRST_REBUILT_ATTEMPT, Piece, PieceStore
 from storjfs.server.project import Project
 from storjfs.server.repair.copies import Copies
-from storjfs.server.repair.rebuild import Inspection, Lost, Rebuilder, inspect
+from storjfs.server.repair.rebuild import ON_MISSING_DISK, Inspection, Lost, Rebuilder, inspect
 from storjfs.server.segments import Segment, Segments
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ def copy_unless_served(folder: DataFolder, database: Database) -> None:
     """Bring the database's copies up to date, as a running server does by itself."""
     project = Project(database)
     disks, scheme = folder.disks(project), project.scheme()
-    if len(disks) > 1 and scheme:
+    if len(disks) > 1 and scheme and not folder.other_owner():
         try:
             with (
                 folder.held(create=False),
@@ -133,8 +133,9 @@ class Repair:
         )
         sound = found.sound + list(filter(write, found.faults))
         # What cannot go back where it was goes to a node that has no piece of this segment.
-        numbers = [piece.number for piece in found.faults if piece not in sound]
-        numbers += sorted(set(range(segment.redundancy.total)) - {piece.number for piece in segment.pieces})
+        stranded = [piece for piece in found.faults if piece not in sound]
+        numbers = sorted(set(range(segment.redundancy.total)) - {piece.number for piece in segment.pieces})
+        numbers += [piece.number for piece in stranded]
         spare = list(set(range(len(self.disks))) - {piece.node for piece in segment.pieces})
         for node in random.sample(spare, len(spare)):
             if len(sound) < wanted:
@@ -142,12 +143,17 @@ class Repair:
                 if write(piece := Piece(segment.pieces[0].root, node, numbers[0], attempt)):
                     sound.append(piece)
                     del numbers[0]
-        if len(sound) < wanted:
-            tally.weak += 1
-            sound += [piece for piece in found.faults if piece.number in numbers]  # they may come back
-        if set(sound) != set(segment.pieces):
+        is_weak = len(sound) < wanted
+        tally.weak += is_weak
+        # A missing disk may come back or be replaced, so its pieces keep their places where they can.
+        pieces = sound + [
+            piece
+            for piece in stranded
+            if piece.number in numbers and (is_weak or found.faults[piece] == ON_MISSING_DISK)
+        ]
+        if set(pieces) != set(segment.pieces):
             with self._database.transaction():
-                self._segments.set_pieces(segment, sound)
+                self._segments.set_pieces(segment, pieces)
             self._database.flush_now()
 
     def _write(self, rebuilder: Rebuilder, size: int, tally: Tally, piece: Piece) -> bool:
