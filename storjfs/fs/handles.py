@@ -177,8 +177,8 @@ class Handles:
         handle = self._open.pop(number)
         self._files.reader.close(handle.stream)
         try:
-            with contextlib.suppress(OSError):  # the close itself tries again
-                if handle.access is not Access.READ:
+            if handle.access is not Access.READ:
+                with contextlib.suppress(OSError):  # the close itself tries again
                     await self._files.settling.flush_spool(handle.file)
         finally:
             self._files.opening.close(handle.file, handle.access)

@@ -4,7 +4,7 @@ import errno
 import functools
 from collections.abc import Awaitable, Callable, Coroutine
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from struct import Struct
 from typing import Any, ParamSpec, TypeVar
 
@@ -28,12 +28,17 @@ class Call:
     message: bytes  # with its header
     data: bytes  # what a WRITE carries
     arrived: float
-    scope: trio.CancelScope | None = None  # if it can be interrupted
+    scope: trio.CancelScope = field(init=False)  # its worker's
+    is_interruptible: bool = False
+    is_cancelled: bool = False
     ends_at_any_signal: bool = False
-    run_directly: "Callable[[Call], Awaitable[None]] | None" = None
-    answer: bytes | memoryview | FUSEError | None = None  # of a direct call, if it needs one
     number: int = 0  # the st_ino that belongs in pyfuse3's reply
     outdates_attributes: bool = False  # it changed some that its reply cannot carry
+
+    def cancel(self) -> None:
+        if self.is_interruptible:
+            self.is_cancelled = True
+            self.scope.cancel()
 
     def arguments(self, layout: Struct) -> tuple[int, ...]:
         return layout.unpack_from(self.message, protocol.REQUEST_HEADER.size)
@@ -65,11 +70,16 @@ def interruptible(function: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[
     @functools.wraps(function)
     async def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
         call = current_call.get()
+        call.is_interruptible = True
         try:
-            with trio.CancelScope() as call.scope:
-                return await function(*args, **kwargs)
+            return await function(*args, **kwargs)
         except Exception as error:
             raise FUSEError(errno_for(error)) from None
+        except (trio.Cancelled, BaseExceptionGroup):  # the worker leaves its scope once the reply is sent
+            if not call.is_cancelled:
+                raise
+        finally:
+            call.is_interruptible = False
         # Some C libraries report EINTR from close as success, which would promise too much.
         raise FUSEError(errno.EIO if call.opcode == protocol.FLUSH else errno.EINTR)
 

@@ -1,10 +1,8 @@
-"""The calls that we decode ourselves: those too large for the socket, and those that pyfuse3 lacks."""
+"""The calls that we decode ourselves: too large or too frequent for the socket, or unknown to pyfuse3."""
 
 import errno
 import logging
 import os
-
-from pyfuse3 import FUSEError
 
 from storjfs.fs.errors import refusal
 from storjfs.fs.filesystem import Filesystem
@@ -15,13 +13,13 @@ from storjfs.fs.kernel.entries import ListingReply
 from storjfs.fs.kernel.locking import LockCalls
 from storjfs.fs.kernel.privileges import Privileges
 from storjfs.fs.kernel.xattrs import XattrCalls
+from storjfs.fs.lock_table import Lock
 
 log = logging.getLogger(__name__)
 
 Result = bytes | memoryview
 
 _CAPABILITIES = b"security.capability\0"  # asked for before each file's first write, and each chown
-_NO_CAPABILITIES = FUSEError(errno.ENODATA)
 _ZEROING = protocol.FALLOCATE_PUNCH_HOLE | protocol.FALLOCATE_ZERO_RANGE
 
 
@@ -31,6 +29,9 @@ class DirectCalls:
         self._device = device
         self._privileges = Privileges(filesystem)
         self.handlers: dict[int, Handler] = {
+            protocol.OPEN: self._open,
+            protocol.FLUSH: self._flush,
+            protocol.RELEASE: self._release,
             protocol.READ: self._read,
             protocol.WRITE: self._write,
             protocol.READDIRPLUS: self._list,
@@ -42,10 +43,10 @@ class DirectCalls:
         }
 
     def answer_at_once(self, call: Call) -> bool:
-        """Whether it was a call that needs no worker."""
+        """Whether it was a call that never waits."""
         match call.opcode:
             case protocol.GETXATTR if call.after(protocol.GETXATTR_IN) == _CAPABILITIES:
-                call.answer = _NO_CAPABILITIES
+                self._device.refuse(call, errno.ENODATA)
             case protocol.FORGET:
                 self._forget(call.inode, *call.arguments(protocol.FORGET_IN))
             case protocol.BATCH_FORGET:
@@ -61,11 +62,31 @@ class DirectCalls:
         except Exception:  # nobody can be told, and it must not end the mount
             log.exception("internal error")
 
-    async def answer(self, call: Call) -> None:
+    @interruptible
+    async def _open(self, call: Call) -> Result:
+        open_flags, flags = call.arguments(protocol.OPEN_IN)
+        if flags & protocol.OPEN_KILL_SUIDGID:
+            await self._privileges.clear(call)
+        handle = await self._fs.handles.open(call.inode, open_flags)
+        return protocol.OPEN_OUT.pack(handle, 0 if self._fs.locks else protocol.KEEP_CACHE)
+
+    @interruptible
+    async def _flush(self, call: Call) -> Result:
+        handle, owner = call.arguments(protocol.FLUSH_IN)
         try:
-            call.answer = await self.handlers[call.opcode](call)
-        except FUSEError as error:
-            call.answer = error.with_traceback(None)
+            await self._fs.handles.flush(handle)
+        finally:
+            if self._fs.locks:  # any close ends all of a process's range locks on that file
+                await self._fs.locks.give(Lock(handle, owner))
+        return b""
+
+    @uninterruptible
+    async def _release(self, call: Call) -> Result:
+        (handle,) = call.arguments(protocol.RELEASE_IN)
+        if self._fs.locks:
+            self._fs.locks.release(handle)
+        await self._fs.handles.release(handle)
+        return b""
 
     @interruptible
     async def _read(self, call: Call) -> Result:

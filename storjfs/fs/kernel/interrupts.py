@@ -51,8 +51,8 @@ class Interrupts:
     def notice_signal(self, unique: int) -> None:
         """The kernel's INTERRUPT, which is right for a wait that any signal ends on a local disk too."""
         for call in self._calls:
-            if call.unique == unique and call.ends_at_any_signal and call.scope:
-                call.scope.cancel()
+            if call.unique == unique and call.ends_at_any_signal:
+                call.cancel()
 
     async def watch(self) -> None:
         while True:
@@ -64,7 +64,9 @@ class Interrupts:
 
     async def _look(self) -> None:
         now = time.monotonic()
-        waiting = [call for call in self._calls if call.scope and now - call.arrived > LOOK_SECONDS / 2]
+        waiting = [
+            call for call in self._calls if call.is_interruptible and now - call.arrived > LOOK_SECONDS / 2
+        ]
         if not waiting:
             return
         # Whoever reads /proc may be left to free a dead program's memory, which writes to its mapped files.
@@ -72,8 +74,8 @@ class Interrupts:
             _fates, {call.thread for call in waiting}, abandon_on_cancel=True, limiter=self._threads
         )
         for call in waiting:
-            if call.scope and _ends(call, fates[call.thread], now - call.arrived):
-                call.scope.cancel()
+            if _ends(call, fates[call.thread], now - call.arrived):
+                call.cancel()
 
 
 def _ends(call: Call, fate: Fate, waited: float) -> bool:

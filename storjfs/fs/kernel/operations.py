@@ -1,7 +1,5 @@
 """The calls that pyfuse3 decodes."""
 
-from collections.abc import Sequence
-
 import pyfuse3
 import trio
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext
@@ -12,7 +10,6 @@ from storjfs.fs.kernel import protocol
 from storjfs.fs.kernel.calls import current_call, interruptible, uninterruptible
 from storjfs.fs.kernel.entries import attributes
 from storjfs.fs.kernel.privileges import Privileges
-from storjfs.fs.lock_table import Lock
 
 STATFS_BLOCK = 4096
 
@@ -30,15 +27,6 @@ class Operations(pyfuse3.Operations):
 
     def init(self) -> None:
         self.greeted.set()
-
-    def _file_info(self, handle: int) -> FileInfo:
-        return FileInfo(fh=handle, keep_cache=not self._fs.locks)
-
-    async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
-        """The relay sends this in place of each call that is answered directly."""
-        call = current_call.get()
-        assert call.run_directly
-        await call.run_directly(call)
 
     @interruptible
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
@@ -108,7 +96,7 @@ class Operations(pyfuse3.Operations):
             handle, entry = await self._fs.tmpfile(parent_inode, mode, owner, flags)
         else:
             handle, entry = await self._fs.create(parent_inode, name, mode, owner, flags)
-        return self._file_info(handle), attributes(entry)
+        return FileInfo(fh=handle, keep_cache=not self._fs.locks), attributes(entry)
 
     @interruptible
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
@@ -137,28 +125,8 @@ class Operations(pyfuse3.Operations):
         return attributes(await self._fs.link(inode, new_parent_inode, new_name))
 
     @interruptible
-    async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        if (call := current_call.get()).arguments(protocol.OPEN_IN)[1] & protocol.OPEN_KILL_SUIDGID:
-            await self._privileges.clear(call)
-        return self._file_info(await self._fs.handles.open(inode, flags))
-
-    @interruptible
-    async def flush(self, fh: int) -> None:
-        try:
-            await self._fs.handles.flush(fh)
-        finally:
-            if self._fs.locks:  # any close ends all of a process's range locks on that file
-                await self._fs.locks.give(Lock(fh, current_call.get().arguments(protocol.FLUSH_IN)[0]))
-
-    @interruptible
     async def fsync(self, fh: int, datasync: bool) -> None:
         await self._fs.handles.fsync(fh)
-
-    @uninterruptible
-    async def release(self, fh: int) -> None:
-        if self._fs.locks:
-            self._fs.locks.release(fh)
-        await self._fs.handles.release(fh)
 
     @uninterruptible
     async def opendir(self, inode: int, ctx: RequestContext) -> int:

@@ -10,8 +10,10 @@ MINOR: Final = 38
 FORGET: Final = 2
 GETATTR: Final = 3
 SETATTR: Final = 4
+OPEN: Final = 14
 READ: Final = 15
 WRITE: Final = 16
+RELEASE: Final = 18
 SETXATTR: Final = 21
 GETXATTR: Final = 22
 LISTXATTR: Final = 23
@@ -54,6 +56,7 @@ SETXATTR_EXT: Final = 1 << 29
 # Flags of other requests
 SET_CTIME: Final = 1 << 10
 SET_KILL_SUIDGID: Final = 1 << 11
+KEEP_CACHE: Final = 1 << 1
 OPEN_KILL_SUIDGID: Final = 1 << 0
 SETXATTR_KILL_SGID: Final = 1 << 0
 LOCK_IS_FLOCK: Final = 1 << 0
@@ -74,6 +77,7 @@ BATCH_FORGET_IN: Final = Struct("=I4x")  # how many FORGET_ONE follow
 FORGET_ONE: Final = Struct("=QQ")  # inode, lookups
 SETATTR_IN: Final = Struct("=I")  # which fields are set
 OPEN_IN: Final = Struct("=II")  # flags of open(2), flags of FUSE
+OPEN_OUT: Final = Struct("=QI4x")  # handle, flags
 READ_IN: Final = Struct("=QQI")  # handle, offset, size; READDIRPLUS too
 READ_FLAGS_IN: Final = Struct("=32xI")  # flags of open(2)
 WRITE_IN: Final = Struct("=QQ4xI8xI4x")  # handle, offset, flags of FUSE, flags of open(2)
@@ -81,7 +85,8 @@ GETXATTR_IN: Final = Struct("=I4x")  # size; the name follows. LISTXATTR too
 SETXATTR_IN: Final = Struct("=4xII4x")  # flags of setxattr(2), flags of FUSE; the name and the value follow
 OLD_SETXATTR_IN: Final = Struct("=4xI")
 SIZE_OUT: Final = Struct("=I4x")  # of what was written or copied, or of an extended attribute
-FLUSH_IN: Final = Struct("=16xQ")  # the owner of locks
+FLUSH_IN: Final = Struct("=Q8xQ")  # handle, the owner of locks
+RELEASE_IN: Final = Struct("=Q")  # handle
 INTERRUPT_IN: Final = Struct("=Q")  # unique
 LOCK_IN: Final = Struct("=QQQQIII")  # handle, owner, first byte, last byte, type, PID, flags
 LOCK_OUT: Final = Struct("=QQII")  # first byte, last byte, type, PID

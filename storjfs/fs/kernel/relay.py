@@ -16,24 +16,19 @@ from pyfuse3 import FUSEError
 
 from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.kernel import handshake, protocol
-from storjfs.fs.kernel.calls import Call, current_call
+from storjfs.fs.kernel.calls import Call, Handler, current_call
 from storjfs.fs.kernel.descriptors import MessageReader, write_message
 from storjfs.fs.kernel.device import Device
 from storjfs.fs.kernel.direct import DirectCalls
 from storjfs.fs.kernel.entries import with_number
 from storjfs.fs.kernel.interrupts import Interrupts
 from storjfs.fs.kernel.protocol import REQUEST_HEADER
-from storjfs.fs.kernel.workers import Watch, run_workers
+from storjfs.fs.kernel.workers import Workers, with_work
 
 log = logging.getLogger(__name__)
 
 MAX_IN_A_ROW = 8  # requests, before other tasks get their turn
 MAX_MESSAGE = (64 << 10) + 4096  # the kernel's limit for an extended attribute, and the rest
-
-# What pyfuse3 gets in place of a call that we answer directly, so that its worker runs that call like any
-# other. FORGET is the one request to which it sends no reply.
-_STAND_IN_SIZE = REQUEST_HEADER.size + protocol.FORGET_IN.size
-_STAND_IN = REQUEST_HEADER.pack(_STAND_IN_SIZE, protocol.FORGET, 0, 0, 0, 0, 0) + protocol.FORGET_IN.pack(0)
 
 
 class Relay:
@@ -44,46 +39,63 @@ class Relay:
         self._replies = MessageReader(to_pyfuse3, MAX_MESSAGE)
         self._direct = DirectCalls(filesystem, device)
         self._interrupts = Interrupts(self.calls.values())
-        self._watch = Watch(device.descriptor)
+        self._workers = Workers(device.descriptor)
         self._in_a_row = 0
         self._shares_locks = filesystem.locks is not None
 
     async def run(self) -> None:
         """Until the mount is gone."""
-        with self._watch:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._interrupts.watch)
-                await run_workers(self._between_calls)
-                nursery.cancel_scope.cancel()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._interrupts.watch)
+            await with_work(self._between_calls, self._workers.run)
+            nursery.cancel_scope.cancel()
 
     async def _between_calls(self, _: int) -> None:
+        """Pass on pyfuse3's reply, and answer direct calls until there is another request for it."""
         worker = trio.lowlevel.current_task()
-        if finished := self.calls.pop(worker, None):
-            self._pass_reply(finished)
-            finished.data = finished.answer = b""  # idle workers would keep them in memory
+        if call := self.calls.pop(worker, None):
+            self._pass_reply(call)
+        while not (call and call.is_cancelled):
+            call = None  # an idle worker would keep its data in memory
+            call = self.calls[worker] = await self._next_call()
+            call.scope = self._workers.scopes[worker]
+            current_call.set(call)
+            self._interrupts.notice_call()
+            if handler := self._direct.handlers.get(call.opcode):
+                await self._answer(call, handler)
+            elif self._pass_request(call):
+                return
+            del self.calls[worker]
+        raise trio.ClosedResourceError  # for this worker to get a new scope
+
+    async def _next_call(self) -> Call:
         while True:
             self._in_a_row += 1
             if self._in_a_row > MAX_IN_A_ROW:
                 await trio.lowlevel.checkpoint()
                 self._in_a_row = 0
             while not (call := self.device.take()):
-                await self._watch.wait_readable()
+                await self._workers.wait_readable()
                 self._in_a_row = 0
             if call.opcode == protocol.INTERRUPT:
                 self._interrupts.notice_signal(*call.arguments(protocol.INTERRUPT_IN))
-            elif self._direct.answer_at_once(call):
-                self._send_answer(call)
-            elif self._pass_request(call):
-                break
-        self.calls[worker] = call
-        current_call.set(call)
-        self._interrupts.notice_call()
+            elif not self._direct.answer_at_once(call):
+                return call
+
+    async def _answer(self, call: Call, handler: Handler) -> None:
+        try:
+            try:
+                result = await handler(call)
+            finally:
+                self._outdate_attributes(call)
+        except FUSEError as error:
+            self.device.refuse(call, error.errno)
+        else:
+            self.device.reply(call, result)
 
     def _pass_request(self, call: Call) -> bool:
-        if call.opcode in self._direct.handlers:
-            call.run_directly = self._direct.answer
         try:
-            write_message(self._socket, _STAND_IN if call.run_directly else _for_pyfuse3(call))
+            write_message(self._socket, _for_pyfuse3(call))
         except OSError as error:  # the machine is out of memory
             log.error("a request did not reach pyfuse3: %s", error)
             self.device.refuse(call, errno.EIO)
@@ -91,11 +103,8 @@ class Relay:
         return True
 
     def _pass_reply(self, call: Call) -> None:
-        if call.outdates_attributes:
-            self.device.invalidate_attributes(call.inode)
-        if call.run_directly:
-            self._send_answer(call)
-        elif (reply := self._replies.read()) is None:  # pyfuse3 has logged why
+        self._outdate_attributes(call)
+        if (reply := self._replies.read()) is None:  # pyfuse3 has logged why
             self.device.refuse(call, errno.EIO)
         elif call.opcode == protocol.INIT:
             self.device.features = handshake.features(call, shared_locks=self._shares_locks)
@@ -103,11 +112,9 @@ class Relay:
         else:
             self.device.send(with_number(call, reply).tobytes())
 
-    def _send_answer(self, call: Call) -> None:
-        if isinstance(call.answer, FUSEError):
-            self.device.refuse(call, call.answer.errno)
-        elif call.answer is not None:
-            self.device.reply(call, call.answer)
+    def _outdate_attributes(self, call: Call) -> None:
+        if call.outdates_attributes:
+            self.device.invalidate_attributes(call.inode)
 
 
 def _for_pyfuse3(call: Call) -> bytes:
