@@ -2,16 +2,17 @@
 
 import weakref
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import trio
 
-from storjfs.cache.listing import NEVER, Listing, Scan, folders_above, split, split_folder
+from storjfs.cache.listing import NEVER, Listing, News, Scan, Sighting, folders_above, split, split_folder
 from storjfs.cache.listing_store import ListingStore, Row
 from storjfs.remote.base import ObjectInfo
 
 MAX_ENTRIES = 120_000  # in memory, beyond those of listings that are in use
 _TRIM_EVERY = 1000
+_MAX_NEWS = 64
 _LEARNT_SECONDS = 600  # longer than any request is under way
 
 
@@ -22,6 +23,9 @@ class Catalog:
         self._alive: weakref.WeakValueDictionary[bytes, Listing] = weakref.WeakValueDictionary()
         self._recent: OrderedDict[bytes, Listing] = OrderedDict()
         self._growth = 0
+        # Told of each object that enters a listing, and of what a finished scan found changed.
+        self.on_object: Callable[[Listing, bytes, ObjectInfo], None] = lambda listing, slot, info: None
+        self.on_news: Callable[[Listing, list[News]], None] = lambda listing, news: None
 
     def get(self, prefix: bytes) -> Listing:
         listing = self._recent.get(prefix)
@@ -35,6 +39,15 @@ class Catalog:
     def peek(self, prefix: bytes) -> Listing | None:
         return self._alive.get(prefix)
 
+    def sighting(self, listing: Listing) -> Sighting:
+        if listing.sighting is None:
+            listing.sighting = self._store.sighting(listing.prefix)
+        return listing.sighting
+
+    def set_sighting(self, listing: Listing, sighting: Sighting) -> None:
+        listing.sighting = sighting
+        self._store.set_sighting(listing.prefix, sighting)
+
     def distrust(self, prefix: bytes) -> None:
         """Count nothing as fresh that is known of this folder, those above it or those below."""
         now = trio.current_time()
@@ -45,7 +58,7 @@ class Catalog:
     def apply(self, listing: Listing, scan: Scan, rows: Iterable[Row], asked: float) -> None:
         """Fold in part of a scan, from a page that was asked for at `asked`."""
         superseded = listing.checked_at > asked
-        changed = []
+        changed, was_saved = [], not listing.whole and self._store.has(listing.prefix)
         for slot, info in rows:
             if slot in scan.seen:
                 continue
@@ -53,7 +66,10 @@ class Catalog:
             scan.order.append(slot)
             if superseded or listing.learnt.get(slot, NEVER) > asked:
                 continue
-            if _put(listing, slot, info) or not listing.mirrored:
+            may_be_new = len(scan.news) < _MAX_NEWS and not listing.holds(slot)
+            if may_be_new and (listing.whole or (was_saved and self._store.lacks(listing.prefix, slot))):
+                scan.news.append(News(slot, info))
+            if self._put(listing, slot, info) or not listing.mirrored:
                 changed.append((slot, info))
         if changed:
             self._store.update(listing.prefix, changed)
@@ -71,6 +87,9 @@ class Catalog:
             _drop(listing, slot)
         if gone:
             self._store.update(listing.prefix, [], gone)
+        if scan.stamp and not listing.whole and self._store.has(listing.prefix):
+            gone += self._store.written_before(listing.prefix, scan.stamp, _MAX_NEWS)
+        self.on_news(listing, scan.news + [News(slot, None) for slot in gone if not listing.holds(slot)])
         if scan.stamp:
             self._store.finish(listing.prefix, 0 if listing.mirrored else scan.stamp)
             listing.mirrored = True
@@ -89,7 +108,7 @@ class Catalog:
         if not present:
             _drop(listing, slot)
             self._store.update(listing.prefix, [], [slot])
-        elif _put(listing, slot, info) or info:
+        elif self._put(listing, slot, info) or info:
             self._store.update(listing.prefix, [row])
 
     def note_stored(self, info: ObjectInfo, asked: float | None = None) -> None:
@@ -130,10 +149,20 @@ class Catalog:
         if not listing.whole and (rows := self._store.load(listing.prefix)) is not None:
             for slot, info in rows:
                 if listing.known_at(slot) == NEVER:
-                    _put(listing, slot, info)
+                    self._put(listing, slot, info)
             listing.whole = True
             self._grow(len(rows))
         return listing.whole
+
+    def _put(self, listing: Listing, slot: bytes, info: ObjectInfo | None) -> bool:
+        """Says whether that changed anything."""
+        if info is None:
+            new = slot not in listing.folders
+            listing.folders.add(slot)
+        elif new := listing.files.get(slot) != info:
+            listing.files[slot] = info
+            self.on_object(listing, slot, info)
+        return new
 
     def _grow(self, count: int) -> None:
         self._growth += count
@@ -152,16 +181,6 @@ class Catalog:
 
 def _weight(listing: Listing) -> int:
     return 2 + max(len(listing), len(listing.learnt))
-
-
-def _put(listing: Listing, slot: bytes, info: ObjectInfo | None) -> bool:
-    """Says whether that changed anything."""
-    if info is None:
-        new = slot not in listing.folders
-        listing.folders.add(slot)
-    elif new := listing.files.get(slot) != info:
-        listing.files[slot] = info
-    return new
 
 
 def _drop(listing: Listing, slot: bytes) -> None:

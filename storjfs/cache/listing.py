@@ -6,6 +6,7 @@ A slot is an entry's key relative to its folder: `name` for an object and `name/
 import math
 import time
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import trio
 
@@ -36,6 +37,18 @@ def folders_above(key: bytes) -> list[bytes]:
     return prefixes
 
 
+class News(NamedTuple):
+    """A slot that one complete listing has and the one before lacked, or the reverse."""
+
+    slot: bytes
+    added: ObjectInfo | None  # None for a folder, and for what has gone
+
+
+class Sighting(NamedTuple):
+    marked_ns: int = 0  # the time in the folder's marker, as last listed
+    changed_ns: int = 0  # of a change since then that only this state folder knows of
+
+
 @dataclass(eq=False)
 class Request:
     """A call that runs in the background, so that it outlives a caller who stops waiting."""
@@ -53,6 +66,7 @@ class Scan:
     cursor: bytes | None = None
     order: list[bytes] = field(default_factory=list)
     seen: set[bytes] = field(default_factory=set)
+    news: list[News] = field(default_factory=list)  # some of it
     undecryptable: int = 0
     stamp: int = field(default_factory=time.time_ns)
 
@@ -72,6 +86,11 @@ class Listing:
     mirrored: bool = False  # the copy on disk equals this one
     browsed_at: float = NEVER
     subfolder_misses: int = 0
+    # When the latest of its objects arrived, and the latest that this mount did not put there.
+    newest_ns: int = 0
+    newest_foreign_ns: int = 0
+    is_dated: bool = False  # as much of it has been listed as its times are worth
+    sighting: Sighting | None = None  # None: not read from disk yet
 
     def __len__(self) -> int:
         return len(self.files) + len(self.folders)

@@ -8,8 +8,9 @@ import sqlite3
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
+from storjfs.cache.listing import Sighting
 from storjfs.cache.sealing import Damaged, StateKeys, info_from_json, info_to_json, raw, text
 from storjfs.remote.base import ObjectInfo
 
@@ -26,6 +27,7 @@ PRAGMA journal_size_limit = 1048576;
 -- The keys are random. With rowids the bodies are appended, and only the small index is written all over.
 CREATE TABLE IF NOT EXISTS entries (folder BLOB, slot BLOB, stamp INTEGER, body BLOB, UNIQUE (folder, slot));
 CREATE TABLE IF NOT EXISTS complete (folder BLOB PRIMARY KEY, stamp INTEGER) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS sightings (folder BLOB PRIMARY KEY, marked INTEGER, changed INTEGER) WITHOUT ROWID;
 """
 
 Row = tuple[bytes, ObjectInfo | None]  # a slot, and its object unless it is a folder
@@ -119,11 +121,7 @@ class ListingStore:
             db.execute("INSERT OR REPLACE INTO complete VALUES (?, ?)", (folder, time.time_ns()))
 
     def has(self, prefix: bytes) -> bool:
-        if db := self._db:
-            with self._transaction(db):
-                query = "SELECT 1 FROM complete WHERE folder = ?"
-                return db.execute(query, (self._keys.blind(prefix),)).fetchone() is not None
-        return False
+        return bool(self._select("SELECT 1 FROM complete WHERE folder = ?", self._keys.blind(prefix)))
 
     def load(self, prefix: bytes) -> list[Row] | None:
         if self.has(prefix) and (db := self._db):
@@ -133,6 +131,39 @@ class ListingStore:
                 opened = (self._sealer.open_json(body, folder) for (body,) in bodies)
                 return [(raw(slot), info and info_from_json(info)) for slot, info in opened]
         return None
+
+    def lacks(self, prefix: bytes, slot: bytes) -> bool:
+        query = "SELECT 1 FROM entries WHERE folder = ? AND slot = ?"
+        return not self._select(query, self._keys.blind(prefix), self._keys.blind(prefix + slot))
+
+    def written_before(self, prefix: bytes, stamp: int, limit: int) -> list[bytes]:
+        folder, query = (
+            self._keys.blind(prefix),
+            "SELECT body FROM entries WHERE folder = ? AND stamp < ? LIMIT ?",
+        )
+        with contextlib.suppress(Damaged, TypeError):
+            return [
+                raw(self._sealer.open_json(body, folder)[0])
+                for (body,) in self._select(query, folder, stamp, limit)
+            ]
+        return []
+
+    def sighting(self, prefix: bytes) -> Sighting:
+        found = self._select(
+            "SELECT marked, changed FROM sightings WHERE folder = ?", self._keys.blind(prefix)
+        )
+        return (
+            Sighting(*found[0]) if found and all(isinstance(time, int) for time in found[0]) else Sighting()
+        )
+
+    def set_sighting(self, prefix: bytes, sighting: Sighting) -> None:
+        self._select("INSERT OR REPLACE INTO sightings VALUES (?, ?, ?)", self._keys.blind(prefix), *sighting)
+
+    def _select(self, query: str, *values: object) -> list[Any]:
+        if db := self._db:
+            with self._transaction(db):
+                return db.execute(query, values).fetchall()
+        return []
 
     def trim(self) -> bool:
         """Past the limit, drop the half of the folders that was listed longest ago. Says whether it did."""
@@ -144,5 +175,6 @@ class ListingStore:
                 " (SELECT folder FROM complete ORDER BY stamp LIMIT (SELECT count(*) / 2 + 1 FROM complete))"
             )
             db.execute("DELETE FROM entries WHERE folder NOT IN (SELECT folder FROM complete)")
+            db.execute("DELETE FROM sightings WHERE folder NOT IN (SELECT folder FROM complete)")
             db.executescript("PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE);")
         return True

@@ -5,20 +5,16 @@ import binascii
 import errno
 import functools
 import os
-import re
 import stat
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode
 
 from storjfs.fs.defaults import Defaults
 from storjfs.fs.errors import refusal
 from storjfs.remote.base import Metadata
+from storjfs.writeback.tree.times import ATIME, CTIME, MTIME, TIME_LIMIT, clamped, format_time, parse_time
 
-MTIME = "rclone:mtime"
-ATIME = "storjfs:atime"
-CTIME = "storjfs:ctime"
 MODE = "storjfs:mode"
 UID = "storjfs:uid"
 GID = "storjfs:gid"
@@ -37,11 +33,6 @@ _TYPES = {
 _TYPE_NAMES = {bits: name for name, bits in _TYPES.items()}
 _USER = b"user."
 _TAG = b"user.tag."
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_SECOND = timedelta(seconds=1)
-_TIME_LIMIT = 2**63 - 1  # in nanoseconds either way: the years 1678 to 2262
-_RFC3339 = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?:\.(\d+))?(Z|[+-]\d\d:\d\d)", re.ASCII)
 
 # What chmod, chown and utimens can add, so that extended attributes never leave too little room for them.
 LARGEST = {
@@ -83,28 +74,6 @@ class Changes:
     ctime_ns: int | None = None
 
 
-def _clamped(time_ns: int) -> int:
-    return max(-_TIME_LIMIT, min(time_ns, _TIME_LIMIT))
-
-
-@functools.lru_cache(maxsize=4)
-def format_time(time_ns: int) -> str:
-    seconds, nanos = divmod(_clamped(time_ns), 10**9)
-    fraction = f".{nanos:09}".rstrip("0") if nanos else ""
-    return f"{(_EPOCH + seconds * _SECOND).isoformat()[:19]}{fraction}Z"
-
-
-@functools.lru_cache(maxsize=16)
-def parse_time(text: str) -> int | None:
-    if not (match := _RFC3339.fullmatch(text)):
-        return None
-    try:
-        seconds = (datetime.fromisoformat(match[1] + match[3]) - _EPOCH) // _SECOND
-    except ValueError:
-        return None
-    return _clamped(seconds * 10**9 + int((match[2] or "")[:9].ljust(9, "0")))
-
-
 def _number(metadata: Metadata, key: str, default: int, valid: range, base: int = 10) -> int:
     if (text := metadata.get(key)) is None:
         return default
@@ -116,7 +85,7 @@ def _number(metadata: Metadata, key: str, default: int, valid: range, base: int 
 
 
 _IDS = range(2**32 - 1)
-_TIMES = range(-_TIME_LIMIT, _TIME_LIMIT + 1)
+_TIMES = range(-TIME_LIMIT, TIME_LIMIT + 1)
 _MODES = range(0o10000)
 
 
@@ -158,7 +127,7 @@ def applied(metadata: Metadata, changes: Changes, defaults: Defaults, *, folder:
     put(UID, changes.uid, defaults.uid.implied)
     put(GID, changes.gid, defaults.gid.implied)
     for key, time_ns in ((ATIME, changes.atime_ns), (CTIME, changes.ctime_ns)):
-        put(key, time_ns and _clamped(time_ns), None)
+        put(key, time_ns and clamped(time_ns), None)
     if changes.mtime_ns is not None:
         result[MTIME] = format_time(changes.mtime_ns)
     return result

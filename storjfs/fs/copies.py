@@ -86,4 +86,4 @@ def _can_take_copy(file: File) -> bool:
     """Nothing of it may be unsent or on its way, since its base is about to change."""
     content = file.content
     is_clean = not content or not content.checkpoint or (content.checkpoint.is_base and not content.evicted)
-    return bool(file.entry) and is_clean and not (file.busy or file.intent or file.displaced or file.copies)
+    return bool(file.entry) and is_clean and not (file.busy or file.intent or file.displaced or file.link)

@@ -1,7 +1,6 @@
 """The POSIX calls that work on names and attributes. The kernel has checked permissions and types already."""
 
 import errno
-import functools
 import stat
 import time
 from collections.abc import Callable
@@ -19,10 +18,14 @@ from storjfs.fs.locks import SharedLocks
 from storjfs.fs.paths import Paths
 from storjfs.fs.streams import Streams
 from storjfs.remote.base import Metadata, Remote
+from storjfs.remote.errors import MetadataTooLarge
 from storjfs.writeback.engine import Engine, Settings
 from storjfs.writeback.files.opening import Access
-from storjfs.writeback.tree.markers import LOCKS_SLOT, MARKER_SLOTS
+from storjfs.writeback.links import records
+from storjfs.writeback.tree.identity import LARGEST_LINK, fresh_number, without_identity
+from storjfs.writeback.tree.markers import FORMAT, FORMAT_KEY, MARKER_SLOTS, is_hidden
 from storjfs.writeback.tree.nodes import File, Folder, Node, Unlinked
+from storjfs.writeback.tree.times import CTIME, times_in
 
 RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
@@ -36,10 +39,11 @@ class Filesystem:
     def __init__(self, remote: Remote, engine: Engine, settings: Settings) -> None:
         self.tree = engine.tree
         defaults = Defaults.of(settings.uid, settings.gid, settings.file_mode, settings.folder_mode)
-        self.inodes = Inodes(self.tree, defaults, trusts_kernel=not settings.shared_locks)
-        self.paths = Paths(self.tree, self.inodes)
-        self.streams = Streams(self.tree, self.inodes)
+        self.inodes = Inodes(engine.files, defaults, trusts_kernel=not settings.shared_locks)
+        self.paths = Paths(engine.files, self.inodes)
+        self.streams = Streams(self.tree, self.inodes, self.paths)
         self._files = engine.files
+        self._groups = engine.files.links.groups
         self._changes = engine.files.changes
         self._store = self.tree.store
         self._activity = engine.activity
@@ -65,6 +69,8 @@ class Filesystem:
         node = self.inodes.node(inode)
         if isinstance(node, Folder):
             await self.paths.try_marker(node)
+        elif isinstance(node, File) and node.link and not node.opens.handles:
+            await self._groups.join(node)
         return self.inodes.entry(node)._replace(inode=inode)
 
     async def readlink(self, inode: int) -> bytes:
@@ -138,8 +144,6 @@ class Filesystem:
         changes = replace(changes, ctime_ns=None, mtime_ns=None if keeps_mtime else changes.mtime_ns)
         new = attributes.applied(old, changes, self.inodes.defaults, folder=is_folder)
         self._set_metadata(node, old, new, ctime_ns)
-        if isinstance(node, Folder) and changes.mtime_ns is not None:
-            self._store.on_commit(lambda: setattr(node, "modified_ns", 0))
 
     async def setxattr(
         self, inode: int, name: bytes, value: bytes | None, *, keep_setgid: bool = True
@@ -154,21 +158,44 @@ class Filesystem:
         else:
             new = attributes.with_xattr(old, name, value)
         if value is not None:
-            self._guards.write(node.last_key, new | attributes.LARGEST, folder=isinstance(node, Folder))
+            reserved = attributes.LARGEST | (LARGEST_LINK if isinstance(node, File) and node.link else {})
+            self._guards.write(
+                node.last_key, without_identity(new) | reserved, folder=isinstance(node, Folder)
+            )
         with self._store.transaction():
             self._set_metadata(node, old, new, time.time_ns())
 
     def _set_metadata(self, node: Node, old: Metadata, new: dict[str, str], ctime_ns: int) -> None:
         if new != old:
-            new[attributes.CTIME] = str(ctime_ns)
+            new[CTIME] = str(ctime_ns)
             if isinstance(node, File):
                 if node.entry and not node.opens.writers:  # a writer was checked when it opened the file
-                    self._guards.write(node.entry.key, new)
+                    self._guards.write(node.entry.key, without_identity(new))
                 self._files.editing.set_metadata(node, new)
             elif isinstance(node, Folder):
-                self._guards.write(_prefix_of(node), new, folder=True)
+                self._guards.write(_prefix_of(node), without_identity(new), folder=True)
                 self._files.folders.set_metadata(node, new)
-        self._store.on_commit(lambda: setattr(node, "changed_ns", ctime_ns))
+        elif isinstance(node, File) and (unrecorded := node.link and self._groups.unrecorded_names(node)):
+            for name in unrecorded:
+                self._files.links.set_ctime(name, ctime_ns)
+        elif (
+            isinstance(node, File)
+            and node.entry
+            and not node.link
+            and (node.content or node.ticket is not None)
+        ):
+            self._set_ctime(node, ctime_ns)
+        else:  # a call that changed nothing else is worth no request
+            self._store.on_commit(lambda: setattr(node, "changed_ns", ctime_ns))
+            return
+        self._store.on_commit(lambda: setattr(node, "changed_ns", 0))
+
+    def _set_ctime(self, file: File, ctime_ns: int) -> None:
+        """For a change of its name. Backup programs find a renamed file by this."""
+        if file.link:
+            self._files.links.set_ctime(file, ctime_ns)
+        elif file.metadata.get(FORMAT_KEY, FORMAT) == FORMAT:
+            self._files.editing.set_ctime(file, ctime_ns)
 
     # Creating
 
@@ -179,19 +206,21 @@ class Filesystem:
         return self._new_slot(folder, name, for_folder=for_folder)
 
     def _new_slot(self, folder: Folder, name: bytes, *, for_folder: bool) -> bytes:
-        _prefix_of(folder)
+        prefix = _prefix_of(folder)
         component, file_only = names.parse(name) or (None, False)
         if (
             component is None
-            or component + b"/" == LOCKS_SLOT
+            or is_hidden(prefix, component + b"/")
             or (file_only if for_folder else component in MARKER_SLOTS)
         ):
             raise refusal(errno.EINVAL, "that name is reserved")
         return component + b"/" * for_folder
 
-    def _new_metadata(self, folder: Folder, mode: int, owner: Owner, now_ns: int | None) -> dict[str, str]:
-        above = self.inodes.stat(folder)
-        acls, mode = acl.inherited(self.inodes.metadata(folder), mode, owner.umask)
+    def _new_metadata(self, folder: Folder, mode: int, owner: Owner) -> dict[str, str]:
+        marker, now_ns = self.tree.find_marker(folder), time.time_ns()
+        inherited = marker.metadata if marker else {}
+        above = attributes.decode(inherited, self.inodes.defaults, 0, folder=True)
+        acls, mode = acl.inherited(inherited, mode, owner.umask)
         if above.mode & stat.S_ISGID:
             owner = Owner(owner.uid, above.gid)
             mode |= stat.S_ISGID * stat.S_ISDIR(mode)
@@ -201,9 +230,10 @@ class Filesystem:
     def _new_file(self, folder: Folder, slot: bytes, mode: int, owner: Owner, rdev: int = 0) -> File:
         """It has no name yet."""
         key = _prefix_of(folder) + slot
-        metadata = self._new_metadata(folder, mode, owner, time.time_ns()) | attributes.of_type(mode, rdev)
+        metadata = self._new_metadata(folder, mode, owner) | attributes.of_type(mode, rdev)
         self._guards.write(key, metadata)
-        return File(Unlinked(key), metadata=metadata)
+        number = fresh_number()
+        return File(Unlinked(key), metadata=metadata, number=number, new_id=number)
 
     def _attach(self, node: Node, folder: Folder, slot: bytes) -> None:
         self._changes.attach(node, folder, slot)
@@ -212,9 +242,9 @@ class Filesystem:
     def _entry_changed(self, folder: Folder, slot: bytes) -> None:
         def note() -> None:
             folder.denied.pop(slot.removesuffix(b"/"), None)
-            folder.modified_ns = folder.changed_ns = time.time_ns()
             self._activity.notice_change()
 
+        self._files.folders.note_entries_changed(folder, time.time_ns())
         self._store.on_commit(note)
 
     async def create(
@@ -239,20 +269,38 @@ class Filesystem:
         return self.handles.register(file, flags, created=True), self._introduce(file)._replace(links=1)
 
     async def link(self, inode: int, new_parent: int, name: bytes) -> Entry:
-        """A plain object has one name, so this only gives an O_TMPFILE its first."""
         file, folder = self.inodes.node(inode), self.inodes.folder(new_parent)
-        if not (isinstance(file, File) and file.opens.is_nameless):
+        if not isinstance(file, File):
             raise refusal(errno.EPERM)
         slot = await self._free_slot(folder, name, for_folder=False)
-        if not (file.opens.is_nameless and (content := file.content)):
+        if file.opens.is_nameless and (content := file.content):
+            self._guards.write(_prefix_of(folder) + slot, file.metadata)
+            with self._store.transaction():
+                self._attach(file, folder, slot)
+                if content.is_current(content.checkpoint):  # it was fsynced
+                    self._files.settling.acknowledge(file, finished=True)
+            file.opens.is_nameless = False
+            return self._introduce(file)
+        self.inodes.current(inode)
+        if not file.entry:
             raise refusal(errno.ENOENT)
-        self._guards.write(_prefix_of(folder) + slot, file.metadata)
+        if file.link and self._groups.count_and_ctime(file)[0] >= records.MAX_NAMES:
+            raise refusal(errno.EMLINK)
+        self._guards.move(file, key := _prefix_of(folder) + slot)
+        self._guards.write(key, without_identity(file.metadata) | attributes.LARGEST | LARGEST_LINK)
+        self._check_recordable(key)
+        self._check_recordable(file.last_key)
         with self._store.transaction():
-            self._attach(file, folder, slot)
-            if content.is_current(content.checkpoint):  # it was fsynced
-                self._files.settling.acknowledge(file, finished=True)
-        file.opens.is_nameless = False
+            self._files.links.add_name(file, folder, slot, time.time_ns())
+            self._entry_changed(folder, slot)
+        self.tree.note_unheld(folder, slot)
         return self._introduce(file)
+
+    def _check_recordable(self, key: bytes) -> None:
+        try:
+            self._guards.write(records.folder_of(2**63) + b"0" * 16, records.metadata_for(key, 2**63, 2**63))
+        except MetadataTooLarge:
+            raise refusal(errno.ENAMETOOLONG) from None
 
     async def mknod(self, parent: int, name: bytes, mode: int, owner: Owner, rdev: int) -> Entry:
         folder = self.inodes.folder(parent)
@@ -284,14 +332,12 @@ class Filesystem:
     async def mkdir(self, parent: int, name: bytes, mode: int, owner: Owner) -> Entry:
         above = self.inodes.folder(parent)
         slot = await self._free_slot(above, name, for_folder=True)
-        metadata = self._new_metadata(above, mode | stat.S_IFDIR, owner, None)
+        metadata = self._new_metadata(above, mode | stat.S_IFDIR, owner)
         self._guards.write(_prefix_of(above) + slot, metadata, folder=True)
         with self._store.transaction():
             folder = self._changes.new_folder(above, slot)
             self._entry_changed(above, slot)
-            if metadata:
-                self._files.folders.set_metadata(folder, metadata)
-        folder.born_ns = time.time_ns()
+            self._files.folders.give_identity(folder, metadata, optional=metadata == times_in(metadata))
         return self._introduce(folder)
 
     # Removing and renaming
@@ -322,10 +368,24 @@ class Filesystem:
     async def _remove(self, folder: Folder, name: bytes, *, as_folder: bool) -> None:
         slot = _slot_of(node := await self._existing(folder, name))
         await self._check_removable(node, as_folder=as_folder)
+        heir = await self._heir_of(node)
         self._confirm(node, folder, slot)
         with self._store.transaction(essential=True):
-            self._files.naming.remove(node)
+            survivor = node.identity
+            self._files.naming.remove(node, heir)
+            self._note_name_lost(survivor)
             self._entry_changed(folder, slot)
+
+    async def _heir_of(self, node: Node | None) -> File | None:
+        return await self._groups.heir_of(node) if isinstance(node, File) and node.link else None
+
+    def _note_name_lost(self, file: Node) -> None:
+        """Storing that would cost a request for each name, where removing a tree costs one for a thousand."""
+        now_ns = time.time_ns()
+        if isinstance(file, File) and file.entry and not file.link:
+            self._set_ctime(file, now_ns)
+        else:
+            self._store.on_commit(lambda: setattr(file, "changed_ns", now_ns))
 
     async def rename(self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int) -> None:
         leaves_whiteout, flags = bool(flags & RENAME_WHITEOUT), flags & ~RENAME_WHITEOUT
@@ -342,13 +402,18 @@ class Filesystem:
             raise refusal(errno.ENOENT)
         if target and target.identity is node.identity:
             return
+        heir = None
         if target:
             target_slot = _slot_of(target)
+            for moved in (node, target) if flags else (node,):
+                await self._prepare_move(moved)
             if not flags:
                 await self._prepare_replacement(node, target)
+                heir = await self._heir_of(target)
             self._confirm(target, new_folder, target_slot)
             moves = [(node, new_folder, _slot_like(target_slot, node))]
         else:
+            await self._prepare_move(node)
             moves = [
                 (node, new_folder, self._new_slot(new_folder, new_name, for_folder=isinstance(node, Folder)))
             ]
@@ -356,7 +421,7 @@ class Filesystem:
         if target and flags == RENAME_EXCHANGE:
             moves.append((target, folder, _slot_like(slot, target)))
         with self._store.transaction():
-            self._move(moves, None if flags else target)
+            self._move(moves, None if flags else target, heir)
             self._entry_changed(folder, slot)
             if leaves_whiteout:
                 left = slot.removesuffix(b"/")
@@ -364,12 +429,18 @@ class Filesystem:
                     self._new_file(folder, left, stat.S_IFCHR, Owner.of_process()), folder, left
                 )
 
+    async def _prepare_move(self, node: Node) -> None:
+        if isinstance(node, Folder):
+            await self.paths.try_marker(node)
+
     async def _prepare_replacement(self, node: Node, target: Node) -> None:
         if isinstance(node, File) and _was_fsynced(target):
             await self._files.settling.flush_spool(node, from_now_on=True)
         await self._check_removable(target, as_folder=isinstance(node, Folder))
 
-    def _move(self, moves: list[tuple[Node, Folder, bytes]], replaced: Node | None) -> None:
+    def _move(
+        self, moves: list[tuple[Node, Folder, bytes]], replaced: Node | None, heir: File | None
+    ) -> None:
         leaving = [replaced, *(node for node, _, _ in moves)]
         for node, folder, slot in moves:
             if self.tree.has(folder, slot) and self.tree.child(folder, slot) not in leaving:
@@ -377,16 +448,27 @@ class Filesystem:
             if isinstance(node, Folder) and _prefix_of(folder).startswith(_prefix_of(node)):
                 raise refusal(errno.EINVAL)
             self._guards.move(node, _prefix_of(folder) + slot)
+            if isinstance(node, File) and node.link:
+                self._check_recordable(_prefix_of(folder) + slot)
         keys = {node.last_key: folder.last_key + slot for node, folder, slot in moves}
         if isinstance(first := moves[0][0], File) and _was_fsynced(replaced):
             self._files.settling.make_durable(first)  # it gives way only to one that survives power loss too
         for node, _, _ in moves if replaced or len(moves) > 1 else ():
             if isinstance(node, File) and not node.opens.failure:  # a log replaces another as it is now
                 self._files.settling.keep_growth(node)
-        self._files.naming.rename(moves, replaced)
+        now_ns, survivor = time.time_ns(), replaced and replaced.identity
+        for node, _, _ in moves:
+            if isinstance(node, Folder):
+                self._files.folders.note_renaming(node, now_ns)
+        self._files.naming.rename(moves, replaced, heir)
+        if survivor:
+            self._note_name_lost(survivor)
         for node, folder, slot in moves:
             self._entry_changed(folder, slot)
-            self._store.on_commit(functools.partial(setattr, node, "changed_ns", time.time_ns()))
+            if isinstance(node, File):
+                self._set_ctime(node, now_ns)
+                if node.link:
+                    self.tree.note_unheld(folder, slot)
         for watcher in self.rename_watchers:
             watcher(keys)
 

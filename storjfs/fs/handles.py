@@ -8,7 +8,6 @@ import time
 from dataclasses import dataclass, field
 
 from storjfs.cache.reader import Stream
-from storjfs.fs import attributes
 from storjfs.fs.errors import refusal
 from storjfs.fs.follow import Followers
 from storjfs.fs.guards import Guards, check_format
@@ -18,7 +17,9 @@ from storjfs.writeback.engine import Engine, Settings
 from storjfs.writeback.files.opening import Access
 from storjfs.writeback.files.settling import raise_failure
 from storjfs.writeback.spool.layout import Gap
+from storjfs.writeback.tree.identity import without_identity
 from storjfs.writeback.tree.nodes import File
+from storjfs.writeback.tree.times import CTIME, MTIME, format_time
 
 
 @dataclass(slots=True)
@@ -67,7 +68,7 @@ class Handles:
         check_format(file.metadata)
         self._files.opening.check(file, access)
         if access is not Access.READ and file.entry:
-            self._guards.write(file.entry.key, file.metadata)
+            self._guards.write(file.entry.key, without_identity(file.metadata))
             self._guards.delete(file)
 
     def register(self, file: File, flags: int, *, created: bool = False) -> int:
@@ -89,7 +90,7 @@ class Handles:
     def note_modified(self, file: File) -> None:
         if self._keeps_stats:
             now = time.time_ns()
-            times = {attributes.MTIME: attributes.format_time(now), attributes.CTIME: str(now)}
+            times = {MTIME: format_time(now), CTIME: str(now)}
             with contextlib.suppress(OSError), self._tree.store.transaction():
                 self._files.editing.set_metadata(file, {**file.metadata, **times})
             file.changed_ns = now

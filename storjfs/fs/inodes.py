@@ -13,9 +13,9 @@ from storjfs.fs.attributes import Stat
 from storjfs.fs.defaults import Defaults
 from storjfs.fs.errors import refusal
 from storjfs.remote.base import Metadata
+from storjfs.writeback.files.files import Files
 from storjfs.writeback.tree.markers import PLACEHOLDER
 from storjfs.writeback.tree.nodes import File, Folder, Node
-from storjfs.writeback.tree.tree import Tree
 
 ROOT_INODE = 1
 MAX_INODES = 120_000  # past this the kernel is asked to forget the files that it has known longest
@@ -42,13 +42,16 @@ Invalidate = Callable[[Sequence[Outdated]], Awaitable[None]]
 
 
 class Inodes:
-    def __init__(self, tree: Tree, defaults: Defaults, *, trusts_kernel: bool) -> None:
+    def __init__(self, files: Files, defaults: Defaults, *, trusts_kernel: bool) -> None:
         self.trusts_kernel = trusts_kernel  # to remember names and attributes
         self.defaults = defaults
-        self._tree = tree
+        self._tree = tree = files.tree
+        self._numbers = files.changes.numbers
+        self._folder_times = files.folders.times
+        self._groups = files.links.groups
         self._listings = tree.listings
         self._mounted_ns = time.time_ns()
-        self._numbers = itertools.count(ROOT_INODE + 1)
+        self._node_ids = itertools.count(self._mounted_ns)  # so that no later mount deals out the same
         self._nodes: dict[int, Node] = {ROOT_INODE: tree.root}
         self._lookups: dict[int, int] = {}
         self._invalidate: Invalidate | None = None
@@ -111,30 +114,27 @@ class Inodes:
         if isinstance(node, File):
             return node.metadata
         assert isinstance(node, Folder)
-        found = self._tree.marker_of(node)
-        return found[1] if found else {}
+        return self._folder_times.metadata(node)
 
     def stat(self, node: Node) -> Stat:
-        if isinstance(node, File):
-            created_ns = node.base.created_ns if node.base else self._mounted_ns
-            stat = attributes.decode(node.metadata, self.defaults, created_ns, folder=False)
-        else:
-            assert isinstance(node, Folder)
-            stat = attributes.decode(
-                self.metadata(node), self.defaults, node.born_ns or self._mounted_ns, folder=True
-            )
-            if node.modified_ns:
-                stat = stat._replace(mtime_ns=node.modified_ns)
-        return stat._replace(ctime_ns=node.changed_ns) if node.changed_ns else stat
+        created_ns = node.base.created_ns if isinstance(node, File) and node.base else self._mounted_ns
+        stat = attributes.decode(
+            self.metadata(node), self.defaults, created_ns, folder=isinstance(node, Folder)
+        )
+        return stat._replace(ctime_ns=node.changed_ns) if node.changed_ns > stat.ctime_ns else stat
 
     def entry(self, node: Node) -> Entry:
         seconds = self._seconds(node.entry.folder, node.entry.slot) if node.entry else 0
         node = node.identity
-        node.inode = node.inode or next(self._numbers)
+        node.inode = node.inode or next(self._node_ids)
         if isinstance(node, File):
-            names_count = node.is_placed + sum(name.is_placed for name in self._tree.store.copies_of(node))
-            return Entry(node.inode, self.stat(node), node.size, names_count, seconds, seconds)
+            stat, links = self.stat(node), int(node.is_placed)
+            if node.link:
+                links, ctime_ns = self._groups.count_and_ctime(node)
+                stat = stat._replace(ctime_ns=max(stat.ctime_ns, ctime_ns))
+            return Entry(node.inode, stat, node.size, links, seconds, seconds, self._numbers.of_file(node))
         assert isinstance(node, Folder)
+        node.last_number = self._numbers.of_folder(node)
         listing = self._tree.listing_of(node)
         if not node.is_placed:
             links = 0
@@ -143,7 +143,9 @@ class Inodes:
         else:
             subfolders = self._tree.subfolder_count(node, listing, MAX_COUNTED_SUBFOLDERS)
             links = 1 if subfolders > MAX_COUNTED_SUBFOLDERS else 2 + subfolders
-        return Entry(node.inode, self.stat(node), 4096, links, seconds, self._seconds(node, PLACEHOLDER))
+        return Entry(
+            node.inode, self.stat(node), 4096, links, seconds, self._folder_seconds(node), node.last_number
+        )
 
     def absence(self, folder: Folder, name: bytes) -> Entry:
         """Noted, so that `storjfs refresh` can take it back."""
@@ -156,6 +158,11 @@ class Inodes:
         elif seconds:
             folder.denied[name] = now + seconds
         return Entry(0, None, 0, 0, seconds, 0)
+
+    def _folder_seconds(self, folder: Folder) -> float:
+        listing = self._tree.listing_of(folder)
+        is_undated = listing and not listing.whole and not listing.is_dated
+        return 0 if is_undated else self._seconds(folder, PLACEHOLDER)
 
     def _seconds(self, folder: Folder, slot: bytes) -> float:
         if not self.trusts_kernel:

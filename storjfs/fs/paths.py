@@ -9,14 +9,17 @@ from storjfs.fs import names
 from storjfs.fs.errors import refusal
 from storjfs.fs.inodes import Inodes, Outdated
 from storjfs.remote.errors import RemoteError
-from storjfs.writeback.tree.markers import PLACEHOLDER
-from storjfs.writeback.tree.nodes import Folder, Node
-from storjfs.writeback.tree.tree import Tree
+from storjfs.writeback.files.files import Files
+from storjfs.writeback.tree.markers import LINKS_SLOT, PLACEHOLDER
+from storjfs.writeback.tree.nodes import File, Folder, Node
+
+MAX_DATING_PAGES = 4
 
 
 class Paths:
-    def __init__(self, tree: Tree, inodes: Inodes) -> None:
-        self._tree = tree
+    def __init__(self, files: Files, inodes: Inodes) -> None:
+        self._tree = tree = files.tree
+        self._groups = files.links.groups
         self._listings = tree.listings
         self._inodes = inodes
 
@@ -37,9 +40,17 @@ class Paths:
             while (listing := self._tree.listing_of(folder)) and listing.prefix != asked:
                 await self._listings.knowing(asked := listing.prefix, component, file_only=file_only)
         for slot in slots:
-            if self._tree.is_entry(folder, slot) and (node := self._tree.child(folder, slot)):
+            if self._tree.is_entry(folder, slot) and (node := await self.child(folder, slot)):
                 return node
         return None
+
+    async def child(self, folder: Folder, slot: bytes) -> Node | None:
+        """With the file that it is a name of."""
+        joined = None
+        while isinstance(node := self._tree.child(folder, slot), File) and node.link and node is not joined:
+            await self._groups.join(joined := node)
+            self._tree.note_unheld(folder, slot)
+        return node
 
     async def _search(self, folder: Folder, name: bytes, file_only: bool) -> bytes | None:
         if listing := self._tree.listing_of(folder):
@@ -57,10 +68,18 @@ class Paths:
     async def try_marker(self, folder: Folder) -> None:
         """Offline, a folder that was never listed shows default attributes rather than failing `ls -l`."""
         listing = self._tree.listing_of(folder)
-        if listing is None or listing.known_at(PLACEHOLDER) >= self._listings.fresh_since(listing):
+        if listing is None:
+            return
+        since = self._listings.fresh_since(listing)
+        if listing.known_at(PLACEHOLDER) >= since and (listing.whole or listing.is_dated):
             return
         with contextlib.suppress(RemoteError), trio.move_on_after(self._listings.patience):
             await self.load_marker(folder)
+            # Other tools' objects date their folder, and the latest may be on any page.
+            for _ in range(MAX_DATING_PAGES):
+                if listing.newest_ns and not (listing.whole or listing.is_dated):
+                    await self._listings.advance(listing, since)
+            listing.is_dated = True
             return
         self._listings.catalog.stand_in(listing)
 
@@ -79,6 +98,7 @@ class Paths:
         parts = [name for name in path.split(b"/") if name]
         since = trio.current_time()
         self._listings.catalog.distrust(b"".join(names.component_for(name) + b"/" for name in parts))
+        self._listings.catalog.distrust(LINKS_SLOT)
         folder: Node | None = self._tree.root
         outdated: list[Outdated] = []
         try:
@@ -101,7 +121,7 @@ class Paths:
         inode = folder.inode
         listing.distrusted_at = max(listing.distrusted_at, since)
         # A folder that was only seen in its parent's listing can wait until somebody looks into it.
-        if folder.children or folder.denied or not folder.entry:
+        if folder.children or folder.denied or folder.replaced or not folder.entry:
             listing.browsed_at = trio.current_time()
             await self._listings.complete(listing.prefix, since, strict=True)
         if not inode:

@@ -9,6 +9,7 @@ import trio
 from storjfs.cache.listing import Listing, Scan
 from storjfs.fs import names
 from storjfs.fs.inodes import Entry, Inodes
+from storjfs.fs.paths import Paths
 from storjfs.writeback.tree.nodes import Folder
 from storjfs.writeback.tree.tree import Tree
 
@@ -35,7 +36,8 @@ class _Stream:
 
 
 class Streams:
-    def __init__(self, tree: Tree, inodes: Inodes) -> None:
+    def __init__(self, tree: Tree, inodes: Inodes, paths: Paths) -> None:
+        self._paths = paths
         self._tree = tree
         self._inodes = inodes
         self._numbers = itertools.count(1)
@@ -65,16 +67,16 @@ class Streams:
         while True:
             for position in range(offset - len(_DOTS), len(stream.slots)):
                 offset += 1
-                if (sent := self._emit(folder, stream.slots[position], offset, emit)) is False:
+                if (sent := await self._emit(folder, stream.slots[position], offset, emit)) is False:
                     return
                 emitted |= bool(sent)
             if emitted or stream.complete:
                 return
             await self._extend(stream)
 
-    def _emit(self, folder: Folder, slot: bytes, next_offset: int, emit: Emit) -> bool | None:
+    async def _emit(self, folder: Folder, slot: bytes, next_offset: int, emit: Emit) -> bool | None:
         """None: there is nothing to show in that slot."""
-        if not self._tree.is_entry(folder, slot) or not (node := self._tree.child(folder, slot)):
+        if not self._tree.is_entry(folder, slot) or not (node := await self._paths.child(folder, slot)):
             return None
         if isinstance(node, Folder):
             name = names.name_of(slot[:-1])

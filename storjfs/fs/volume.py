@@ -100,7 +100,7 @@ class Volume:
         errors = [
             _notice(task.node.last_key, task.problem.message)
             for task in tasks
-            if task.problem and task.node.id
+            if task.problem and task.node.id and not task.node.is_bookkeeping
         ]
         return Status(
             pending_files=max(totals.pending, len(errors)),

@@ -77,6 +77,7 @@ class Engine:
         self.tree = Tree(store, listings, marks_folders=remote.traits.marks_folders)
         reader = Reader(remote, blocks, nursery)
         self.files = files = Files(remote, self.tree, spool, room, reader, nursery, settings.timeout)
+        stack.callback(files.changes.numbers.close)
         self.cleaner = Cleaner(store, files.custody, spool, room, reserve)
         recover(store, files.settling, files.leftovers)
         self.cleaner.survey_some()

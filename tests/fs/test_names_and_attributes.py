@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from storjfs.fs import attributes, names
+from storjfs.writeback.tree import times
 from storjfs.fs.attributes import Changes, Owner
 from storjfs.writeback.sending.landing import merged
 from storjfs.writeback.tree.conflicts import conflict_name
@@ -42,7 +43,7 @@ def test_a_key_has_no_second_name(name):
 @seeded
 @given(st.integers(-(2**63) + 1, 2**63 - 1))
 def test_times_keep_their_nanoseconds(time_ns):
-    assert attributes.parse_time(attributes.format_time(time_ns)) == time_ns
+    assert times.parse_time(times.format_time(time_ns)) == time_ns
 
 
 @pytest.mark.parametrize(
@@ -56,7 +57,7 @@ def test_times_keep_their_nanoseconds(time_ns):
     ],
 )
 def test_rclones_times(text, time_ns):
-    assert attributes.parse_time(text) == time_ns
+    assert times.parse_time(text) == time_ns
 
 
 def test_the_stored_form_of_attributes():

@@ -157,6 +157,14 @@ class Direct:
     def symlink(self, target, path):
         self._make(path, lambda parent, name: self.fs.symlink(parent, name, os.fsencode(target), OWNER))
 
+    def link(self, old, new):
+        async def linked(source, target):
+            if not source[2].inode:
+                raise refusal(errno.ENOENT)
+            self.fs.inodes.forget((await self.fs.link(source[2].inode, *target[:2])).inode, 1)
+
+        self._at([old, new], linked)
+
     def readlink(self, path):
         return os.fsdecode(self._on(path, self.fs.readlink))
 

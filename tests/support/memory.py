@@ -17,6 +17,7 @@ from storjfs.remote.errors import (
     Unavailable,
     UploadNotFound,
 )
+from tests.support.bookkeeping import without_bookkeeping
 
 
 def call(method):
@@ -63,7 +64,10 @@ class MemoryRemote:
             raise Unavailable("no reply")
 
     def contents(self):
-        return {key: data for key, (_, data) in self.objects.items()}
+        return {key: self.objects[key][1] for key in without_bookkeeping(self.infos())}
+
+    def infos(self):
+        return {key: info for key, (info, _) in self.objects.items()}
 
     def store(self, key, data, metadata=None):
         """As another client would."""

@@ -12,6 +12,7 @@ import trio
 from storjfs.remote.base import BytesSource
 from storjfs.remote.errors import ObjectNotFound
 from storjfs.remote.storj import open_project
+from tests.support.bookkeeping import without_bookkeeping
 from tests.support.mounts import run
 
 RCLONE = Path(sys.executable).with_name("rclone")
@@ -47,11 +48,12 @@ class Place:
         return self.call(self._list)
 
     def keys(self):
-        return sorted(self.infos())
+        return sorted(without_bookkeeping(self.infos()))
 
     def contents(self):
         async def read_all(remote):
-            return {key: await self._read(remote, info) for key, info in (await self._list(remote)).items()}
+            infos = without_bookkeeping(await self._list(remote))
+            return {key: await self._read(remote, info) for key, info in infos.items()}
 
         return self.call(read_all)
 

@@ -24,6 +24,7 @@ from storjfs.writeback.spool.spool import Spool, on_disk
 from storjfs.writeback.stall import Stall
 from storjfs.writeback.tree.changes import Changes
 from storjfs.writeback.tree.nodes import File, Vanished
+from storjfs.writeback.tree.times import CTIME
 
 log = logging.getLogger(__name__)
 
@@ -64,6 +65,7 @@ class Editing:
         if isinstance(file.place, Vanished):
             self._naming.bring_back(file)
         self._changes.edit(file)
+        file.optional = False
         if file.content is None:
             file.content = self._store.new_content(file.size)
             if file.base:
@@ -189,6 +191,12 @@ class Editing:
             append(content)
         self._store.on_abort(retract)
 
+    def set_ctime(self, file: File, ctime_ns: int) -> None:
+        """Needs a transaction."""
+        is_optional = file.optional or not (file.content or file.has_unsent_attributes)
+        self.set_metadata(file, {**file.metadata, CTIME: str(ctime_ns)})
+        file.optional = is_optional and bool(file.id)
+
     def set_metadata(self, file: File, metadata: Metadata) -> None:
         """Needs a transaction. It shares the fate of writes that are not acknowledged yet."""
         if isinstance(file.place, Vanished):
@@ -203,7 +211,7 @@ class Editing:
         if file.entry and is_acknowledged:
             self._changes.touch(file)
         self._changes.edit(file)
-        file.metadata = metadata
+        file.metadata, file.optional = metadata, False
         if content:
             content.update_metadata(metadata)
 

@@ -52,5 +52,5 @@ class Files:
             remote, changes, custody, naming, settling, reading, bases, spool, room, timeout
         )
         self.opening = Opening(tree.store, settling)
-        self.folders = Folders(changes, self.editing)
+        self.folders = Folders(remote, changes, self.editing)
         self.rescue = Rescue(tree.store, self.leftovers, spool, self.fetcher)

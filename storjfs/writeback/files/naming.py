@@ -16,16 +16,16 @@ class Naming:
         self._tree = changes.tree
         self._custody = custody
 
-    def remove(self, node: Node) -> None:
-        """Unlink a file, or a folder that holds nothing but markers."""
+    def remove(self, node: Node, heir: File | None = None) -> None:
+        """Unlink a file, or a folder that holds nothing but markers. `heir`: another name of the file."""
         if isinstance(node, Folder):
             for slot in sorted(set(self._tree.slots(node, self._tree.listing_of(node)))):
-                if marker := self._tree.child(node, slot):
+                while marker := self._tree.child(node, slot):  # an unsent one may hide another mount's
                     self.remove(marker)
             self._changes.remove_folder(node)
         elif isinstance(node, File):
             self.confirm_replacement(node)
-            self._unlink(self._links.swap_with_copy(node), Unlinked)
+            self._unlink(self._links.pass_on(node, heir), Unlinked)
 
     def _unlink(self, file: File, kind: type[Unlinked | Displaced]) -> None:
         self._changes.unlink(file, kind)
@@ -40,17 +40,20 @@ class Naming:
         self.free_if_unused(file)
 
     def _leave_group(self, file: File) -> None:
-        self._links.leave(file)
         for name in self._tree.store.copies_of(file):
-            self._links.leave(name)
+            self._changes.untie(name)
+            name.shares = None
             if name.entry and not name.stored:
                 self.withdraw(name, spare_target=True)
+        self._links.leave(file)
 
     def free_if_unused(self, file: File) -> None:
         if isinstance(file.place, Unlinked) and not file.opens.handles:
             self._custody.drop(file, Reason.DELETED)
 
-    def rename(self, moves: list[tuple[Node, Folder, bytes]], replaced: Node | None) -> None:
+    def rename(
+        self, moves: list[tuple[Node, Folder, bytes]], replaced: Node | None, heir: File | None
+    ) -> None:
         for node, _, _ in moves:
             if isinstance(node, File):
                 self.confirm_replacement(node)
@@ -58,11 +61,11 @@ class Naming:
         if isinstance(node, File) and isinstance(replaced, File) and _is_provisional(node):
             earlier = replaced.displaced
             self._set_displaced(replaced, None)
-            leaving = self._links.swap_with_copy(replaced)
+            leaving = self._links.pass_on(replaced, heir)
             self._unlink(leaving, Unlinked if earlier else Displaced)
             self._set_displaced(node, earlier or leaving)
         elif replaced:
-            self.remove(replaced)
+            self.remove(replaced, heir)
         self._changes.move(*moves)
         for moved, _, _ in moves if replaced or len(moves) > 1 else ():
             if isinstance(moved, File) and (_is_provisional(moved) or _is_unfinished(moved)):
@@ -130,16 +133,18 @@ class Naming:
         """A program writes to a file that is gone elsewhere. It gets its old path, or one beside it."""
         assert isinstance(file.place, Vanished)
         key, slot = file.last_key, file.place.slot
-        folder = self._changes.folder_at(key)
+        folder, is_conflict = self._changes.folder_at(key), False
         # A folder that has gone may still have its old listing. The look before the upload will tell.
         if self._tree.has(folder, slot) and (
             folder is file.place.folder or self._tree.store.child(folder, slot)
         ):
-            slot = self._changes.free_conflict_name(folder, slot)
+            slot, is_conflict = self._changes.free_conflict_name(folder, slot), True
             self._changes.conflicts.note_copy(key, "changed both here and elsewhere", slot)
         else:
             self._changes.conflicts.note(key, DELETED_ELSEWHERE)
         self._changes.attach(file, folder, slot)
+        if is_conflict:
+            self._changes.renumber(file)
         self._tree.outdate(folder, slot)
 
 

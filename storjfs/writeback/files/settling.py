@@ -208,7 +208,7 @@ class Settling:
             self._naming.step_aside(file, "the file that was renamed over it was never finished")
         self.acknowledge(file, finished=True)
         self._end_editing(file)
-        self._renew_inode(file)
+        self.renew_inode(file)
 
     def salvage(self, file: File, reason: str = DAMAGED) -> None:
         """The file's unsent content cannot be trusted. It becomes a leftover, and the file what is stored."""
@@ -224,7 +224,7 @@ class Settling:
         if self._return_to_stored(file, spare_target=True):
             if file.displaced or self._naming.target_of(entry.key, file):
                 self._naming.step_aside(file, "the file that was renamed over it cannot be sent")
-            self._renew_inode(file)
+            self.renew_inode(file)
 
     def _return_to_stored(self, file: File, *, spare_target: bool) -> bool:
         """False: nothing is stored of it, so it is gone."""
@@ -241,13 +241,14 @@ class Settling:
             self._changes.set_intent(file, None)
             file.retired += (Upload(intent.key, intent.token, 0),)
 
-    def _renew_inode(self, file: File) -> None:
+    def renew_inode(self, file: File) -> None:
         """The kernel has pages and a size that are no longer the file's."""
 
         def renew() -> None:
             file.inode = 0
-            if entry := file.entry:
-                self._changes.tree.outdate(entry.folder, entry.slot)
+            for name in (file, *self._store.copies_of(file)):
+                if entry := name.entry:
+                    self._changes.tree.outdate(entry.folder, entry.slot)
 
         self._store.on_commit(renew)
 

@@ -13,6 +13,8 @@ def undo_changes(files: Files, locked: File | None, after_ticket: int, up_to_tic
     changes = files.changes
 
     def is_affected(file: File) -> bool:
+        if file.is_bookkeeping:
+            return False
         if file.ticket is not None and file.ticket > after_ticket:
             return up_to_ticket is None or file.ticket <= up_to_ticket
         return file is locked

@@ -30,6 +30,7 @@ class Step(Enum):
     FOLLOW_MOVE = auto()
     REVIEW = auto()
     UPLOAD = auto()
+    RECORD = auto()  # of a hard link
     LINK = auto()  # copy a file's object to a further name
     MOVE = auto()
     SET_ASIDE = auto()
@@ -98,9 +99,11 @@ class Planner:
             return Step.KEEP_GROWTH
         if file.displaced or file.opens.replaces:
             return Step.SET_ASIDE if is_in_the_way else Step.STREAM if streamable(file) else Step.HELD
-        if (first := file.copy_of) and (first.ticket is not None or first.busy):
+        if file.needs_record or file.has_old_records:
+            return Step.RECORD
+        if (first := file.copy_of) and (first.busy or _is_ahead(first, file)):
             return Step.SET_ASIDE if is_in_the_way else Wait(first)
-        if first and first.stored and not _is_copy(stored, first.stored):
+        if first and first.stored and first.is_stored_as_linked and not _is_copy(stored, first.stored):
             step, destination = Step.LINK, key
         elif content and content.finished:
             step, destination = Step.UPLOAD, self.upload_key(file, key)
@@ -112,7 +115,7 @@ class Planner:
             return Step.STREAM if streamable(file) else Step.IDLE
         elif stored and not (first or _has_metadata(file)):
             return Step.UPDATE
-        elif first or file.copies:  # the bucket has no record that they are one file
+        elif file.copies or (first and not stored):
             return Step.IDLE
         else:
             return Wait(mover) if (mover := self._tree.mover_of(file)) else Step.FORGET
@@ -192,7 +195,8 @@ class Planner:
         if not folder.entry or rest == slot:
             return None
         marker = self._tree.tracked_child(folder, slot)
-        if isinstance(marker, File) and not marker.stored and self._trouble_of(marker) is Trouble.NONE:
+        is_owed = isinstance(marker, File) and not (marker.stored or marker.optional)
+        if marker and is_owed and self._trouble_of(marker) is Trouble.NONE:
             return marker
         return folder if folder.review and self._trouble_of(folder) is Trouble.NONE else None
 
@@ -223,7 +227,12 @@ def _needs_conclusion(file: File) -> bool:
 
 
 def _has_metadata(file: File) -> bool:
-    return bool(file.stored and file.stored.metadata == file.metadata)
+    return not file.has_unsent_attributes and (not file.link or file.is_stored_as_linked)
+
+
+def _is_ahead(first: File, name: File) -> bool:
+    """Whether the first has yet to send what the name is to get. A later change does not hold that up."""
+    return first.ticket is not None and (name.ticket is None or first.ticket <= name.ticket)
 
 
 def _is_copy(copy: ObjectInfo | None, original: ObjectInfo) -> bool:

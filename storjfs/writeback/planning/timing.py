@@ -28,7 +28,16 @@ LONGEST_PROBE = 15
 LONGEST_FREE_PROBE = 4  # while no connection comes about
 
 # These let a change rest first, because the next one often makes it needless.
-PATIENT = {Step.REVIEW, Step.UPLOAD, Step.LINK, Step.MOVE, Step.SET_ASIDE, Step.UPDATE, Step.DELETE}
+PATIENT = {
+    Step.REVIEW,
+    Step.UPLOAD,
+    Step.RECORD,
+    Step.LINK,
+    Step.MOVE,
+    Step.SET_ASIDE,
+    Step.UPDATE,
+    Step.DELETE,
+}
 
 
 class Timing:

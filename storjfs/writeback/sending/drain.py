@@ -47,7 +47,9 @@ class Drain:
                 if node := self._store.get(row_id):
                     left.append((node.last_key, self._reason(node, is_silent=is_silent)))
                     # A folder or a replaced object that only waits is no news beside what it waits for.
-                    if self.problem_of(node) or (isinstance(node, File) and node.entry):
+                    if not node.is_bookkeeping and (
+                        self.problem_of(node) or (isinstance(node, File) and node.entry)
+                    ):
                         named.append(left[-1])
         # A file may also fail while it is being sent, and then has nothing left to send.
         failed = [

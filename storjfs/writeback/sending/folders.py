@@ -7,49 +7,70 @@ import trio
 
 from storjfs.cache.listing import Listing
 from storjfs.writeback.files.files import Files
-from storjfs.writeback.sending.landing import Superseded
+from storjfs.writeback.sending.landing import Landing, Superseded
 from storjfs.writeback.state.row import Kind
-from storjfs.writeback.tree.markers import MARKER_SLOTS, TOKEN_KEY, is_bare, is_marker
+from storjfs.writeback.tree.identity import ID_KEY
+from storjfs.writeback.tree.markers import FORMAT_KEY, MARKER_SLOTS, TOKEN_KEY, is_marker
 from storjfs.writeback.tree.nodes import File, Folder, Move, Node
+from storjfs.writeback.tree.times import ATIME, CTIME, MTIME, SEEN, nanoseconds
 
 BATCH = 250  # entries in one transaction
 
 
 class FolderSteps:
-    def __init__(self, files: Files) -> None:
+    def __init__(self, files: Files, landing: Landing) -> None:
+        self._landing = landing
         self._files = files
         self._tree = files.tree
         self._changes = files.changes
 
     async def review(self, folder: Folder) -> None:
-        """Give an empty folder a marker, and drop one of ours that says nothing and is no longer needed."""
-        tree = self._tree
-        await self._files.folders.is_empty(folder)
-        if tree.marks_folders and not tree.marker_of(folder) and (listing := tree.listing_of(folder)):
+        """See that an empty folder has a marker."""
+        tree, folders = self._tree, self._files.folders
+        await folders.is_empty(folder)
+        if tree.marks_folders and not tree.find_marker(folder) and (listing := tree.listing_of(folder)):
             await tree.listings.knowing(listing.prefix, b"", file_only=True)
         if not folder.entry or tree.mover_of(folder):
             raise Superseded
-        is_needed = tree.marks_folders or not self._files.folders.has_known_entry(
-            folder, tree.listing_of(folder)
-        )
+        is_needed = tree.marks_folders or not folders.has_known_entry(folder, tree.listing_of(folder))
         with self._changes.transaction(essential=True):
             self._changes.edit(folder)
             folder.review = False
-            if not (found := tree.marker_of(folder)):
-                if is_needed:
-                    self._files.folders.set_metadata(folder, {}, like=folder)
-            elif not is_needed and is_bare(found[1]):
-                marker = tree.child(folder, found[0])
-                assert isinstance(marker, File)
-                is_ours = TOKEN_KEY in marker.metadata and not marker.size
-                if not (marker.stored or marker.intent) or (is_ours and self._has_stored_entry(folder)):
-                    self._changes.touch(marker, folder)
-                    self._files.naming.remove(marker)
+            if is_needed and not (marker := tree.find_marker(folder)):
+                folders.set_metadata(folder, folders.times.metadata(folder), like=folder)
+            elif is_needed and isinstance(marker, File):
+                folders.require(marker)
 
-    def _has_stored_entry(self, folder: Folder) -> bool:
-        listing = self._tree.listings.catalog.get(folder.last_key)
-        listed = itertools.chain(listing.folders, listing.files)
-        return any(slot not in MARKER_SLOTS and self._tree.has(folder, slot) for slot in listed)
+    async def spare_empty_root(self, marker: File) -> None:
+        """Times are no reason for a bucket, or a prefix, not to be empty."""
+        root, entry = self._tree.root, marker.entry
+        if not (entry and entry.folder is root and entry.slot in MARKER_SLOTS and _has_only_times(marker)):
+            return
+        if await self._files.folders.is_empty(root) and marker.entry and _has_only_times(marker):
+            with self._changes.transaction(essential=True):
+                self._drop_marker(marker, root)
+            raise Superseded
+
+    def give_up_bookkeeping(self, file: File) -> bool:
+        """After a refusal. False: the change is one that must be kept."""
+        if not (file.is_bookkeeping and (entry := file.entry)):
+            return False
+        with self._changes.transaction(essential=True):
+            self._changes.edit(file)
+            if file.stored and not file.content:
+                file.metadata, file.new_id = file.stored.metadata, 0
+            elif not entry.folder.entry or self._files.folders.has_known_entry(
+                entry.folder, self._tree.listing_of(entry.folder)
+            ):
+                self._drop_marker(file, entry.folder)
+            else:
+                file.optional = False
+        return file.optional or not file.entry
+
+    def _drop_marker(self, marker: File, folder: Folder) -> None:
+        changed_ns = nanoseconds(marker.metadata, CTIME)
+        self._files.naming.remove(marker)
+        self._tree.store.on_commit(lambda: self._files.folders.times.remember(folder, changed_ns))
 
     async def follow_move(self, folder: Folder, since: float) -> None:
         """Turn a renamed folder into renamed entries, page by page. Its subfolders come next."""
@@ -64,6 +85,7 @@ class FolderSteps:
         listing = await self._claim_listed(folder, move, since) if move.source is not None else None
         with self._changes.transaction(essential=True):
             self._claim(folder, [*folder.children, *(self._tree.listed_slots(listing) if listing else ())])
+            self._adopt_hidden_marker(folder, listing)
             self._changes.end_move(folder)
             self._replace_old_marker(folder)
             self._changes.ask_review(folder, folder)
@@ -99,6 +121,14 @@ class FolderSteps:
             if node and not node.id:
                 self._changes.edit(node)  # what is tracked in a moving folder follows it
 
+    def _adopt_hidden_marker(self, folder: Folder, listing: Listing | None) -> None:
+        """Another mount may have stored one while ours was unsent."""
+        marker = self._tree.find_marker(folder)
+        if listing and isinstance(marker, File) and marker.entry and not (marker.stored or marker.intent):
+            theirs = listing.files.get(marker.entry.slot)
+            if theirs and not theirs.size and not self._tree.store.index.is_claimed(theirs.key):
+                self._landing.adopt(marker, theirs)
+
     def _replace_old_marker(self, folder: Folder) -> None:
         """One marker follows, to the slot that the store's other clients can use."""
         wanted = self._tree.marker_slot(folder)
@@ -114,6 +144,11 @@ class FolderSteps:
                 self._files.naming.remove(marker)
             elif slot != wanted:
                 self._changes.move((marker, folder, wanted))
+
+
+def _has_only_times(marker: File) -> bool:
+    keys = {FORMAT_KEY, TOKEN_KEY, ID_KEY, ATIME, CTIME, MTIME, SEEN}
+    return marker.optional and marker.metadata.keys() <= keys
 
 
 async def _go_on(folder: Folder, move: Move) -> None:

@@ -16,9 +16,13 @@ from storjfs.writeback.files.files import Files
 from storjfs.writeback.files.naming import DELETED_ELSEWHERE
 from storjfs.writeback.planning.planner import Planner
 from storjfs.writeback.sending.growth import with_record_of
+from storjfs.writeback.sending.stamps import with_identity_of
 from storjfs.writeback.spool.logs import Upload
+from storjfs.writeback.tree.folder_times import with_later_times
+from storjfs.writeback.tree.identity import ID_KEY
 from storjfs.writeback.tree.markers import MARKER_SLOTS, SPARE_PREFIX, TOKEN_KEY, stamped
 from storjfs.writeback.tree.nodes import Call, File, Intent, Unlinked
+from storjfs.writeback.tree.times import times_in
 
 _BESIDE_FOLDER = "a folder of that name was made elsewhere; both stay, and the file's name now begins with ␛="
 _COMPARED_AT_ONCE = 8 << 20
@@ -106,7 +110,10 @@ class Landing:
         if current == file.stored:
             return
         if current.metadata != file.stored.metadata:
-            self._set_metadata(file, merged(file.stored.metadata, file.metadata, current.metadata))
+            metadata = merged(file.stored.metadata, file.metadata, current.metadata)
+            if _is_marker_slot(file) and file.optional:
+                metadata = with_later_times(metadata, current.metadata)
+            self._set_metadata(file, metadata)
         self._changes.set_stored(file, current)
 
     def _set_metadata(self, file: File, metadata: Metadata) -> None:
@@ -117,13 +124,28 @@ class Landing:
 
     def _give_way(self, file: File, theirs: ObjectInfo) -> None:
         if not ((_is_marker_slot(file) or file.opens.follows) and file.size == theirs.size == 0):
-            name = self._changes.give_way(file)
-            self._changes.conflicts.note_copy(theirs.key, "changed both here and elsewhere", name)
+            self.step_aside(file, theirs.key)
             return
+        self.adopt(file, theirs)
+
+    def step_aside(self, file: File, key: bytes) -> None:
+        name = self._changes.give_way(file)
+        self._changes.conflicts.note_copy(key, "changed both here and elsewhere", name)
+        if file.base and not (file.stored or file.copy_of):
+            self._changes.renumber(file)
+            self._files.links.secede(file)
+
+    def adopt(self, file: File, theirs: ObjectInfo) -> None:
         self._files.custody.drop(file, Reason.EMPTY)  # both made the folder, or the lock file
         old = file.stored
         self._changes.set_stored(file, theirs)
-        file.base, file.metadata = theirs, {**theirs.metadata, **file.metadata}
+        metadata = with_identity_of({**theirs.metadata, **file.metadata}, theirs.metadata)
+        file.base, file.metadata = (
+            theirs,
+            with_later_times(metadata, theirs.metadata) if file.optional else metadata,
+        )
+        if ID_KEY in theirs.metadata:
+            file.new_id = 0
         if old:
             self._changes.delete_later(old, file)
 
@@ -230,7 +252,7 @@ class Landing:
         with changes.transaction(essential=True):
             # What asks the journal comes first, or the row would be written twice.
             if file.entry and not _is_marker_slot(file):
-                changes.review_markers_above(file)
+                self._files.folders.note_arrival(file.entry.folder, info)
                 if not (old and old.key == info.key) and self._tree.has(
                     file.entry.folder, file.entry.slot + b"/"
                 ):
@@ -243,7 +265,10 @@ class Landing:
             if intent.call is Call.PUT:
                 self._files.settling.rebase(file, intent.last, info)
                 metadata = with_record_of(without_etag(file.metadata), info.metadata)
-                self._set_metadata(file, stamped(metadata, intent.token))
+                self._set_metadata(file, stamped(with_identity_of(metadata, info.metadata), intent.token))
+                if file.link:
+                    self._set_metadata(file, {**times_in(info.metadata), **file.metadata})
+                file.new_id = 0
             elif old and not file.copy_of and intent.call is not Call.LINK:
                 changes.store.on_commit(lambda: self._files.bases.moved(file, old, info))
                 self._files.leftovers.follow(old, info)
@@ -252,6 +277,8 @@ class Landing:
                 changes.set_stored(file, info)
             if old and old.key != info.key and intent.call is not Call.MOVE:
                 changes.delete_later(old, file)
+            for name in changes.store.copies_of(file):
+                changes.touch(name, file)
             if _is_in_place(file):  # whoever waits for it need not wait for the cache
                 changes.set_ticket(file, None)
             elif isinstance(file.place, Unlinked) and file.ticket is None:
@@ -261,7 +288,7 @@ class Landing:
 
 def _is_in_place(file: File) -> bool:
     entry, stored = file.entry, file.stored
-    if not (entry and stored) or file.content or file.retired or file.displaced or file.copy_of:
+    if not (entry and stored) or file.content or file.retired or file.displaced or file.link:
         return False
     return (stored.key, stored.metadata) == (entry.key, file.metadata)
 

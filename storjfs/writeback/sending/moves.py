@@ -2,48 +2,32 @@
 
 import secrets
 
-import trio
-
-from storjfs.cache.listing import split
 from storjfs.remote.base import ObjectInfo, Remote
 from storjfs.remote.errors import ObjectNotFound, QuotaExceeded
 from storjfs.writeback.files.files import Files
-from storjfs.writeback.sending.landing import Landing, Replan, Superseded
-from storjfs.writeback.tree.markers import FORMAT, FORMAT_KEY, MARKER_SLOTS, SPARE_PREFIX, TOKEN_KEY
+from storjfs.writeback.sending.landing import Landing, Superseded
+from storjfs.writeback.sending.losses import Losses
+from storjfs.writeback.sending.stamps import Stamps
+from storjfs.writeback.tree.identity import is_token
+from storjfs.writeback.tree.markers import FORMAT, FORMAT_KEY, SPARE_PREFIX, TOKEN_KEY, TOKEN_LENGTH
 from storjfs.writeback.tree.nodes import Call, File, Intent
 
 WORTH_CACHING = 4 << 20  # an open file of this size is kept in the cache rather than under a spare key
 
 
 class Moves:
-    def __init__(self, remote: Remote, files: Files, landing: Landing) -> None:
+    def __init__(self, remote: Remote, files: Files, landing: Landing, losses: Losses) -> None:
         self._remote = remote
         self._files = files
         self._tree = files.tree
         self._changes = files.changes
         self._landing = landing
+        self._losses = losses
+        self._stamps = Stamps(remote, files)
 
     async def move(self, file: File, since: float) -> None:
         assert file.entry
         await self._relocate(file, file.entry.key, since)
-
-    async def link(self, name: File, since: float) -> None:
-        assert name.entry
-        key = name.entry.key
-        with self._landing.reserving(name, key):
-            replaces = await self._landing.look(name, key, since)
-            if not ((file := name.copy_of) and (source := file.stored)):
-                raise Superseded
-            intent = Intent(Call.LINK, key, replaces, source.metadata.get(TOKEN_KEY, ""))
-            try:
-                async with self._landing.calling(name, intent):
-                    info = await self._remote.copy(source.key, source.version, key, replaces)
-            except ObjectNotFound:
-                await self._landing.resolve(name)
-                if file.stored is source and not (file.busy or file.intent):
-                    self._lose_source(file)
-                raise Replan from None
-            self._landing.land(name, intent, info)
 
     async def set_aside(self, file: File, since: float) -> None:
         """Free the object's key for another file, or for deletion."""
@@ -63,7 +47,7 @@ class Moves:
             except ObjectNotFound:
                 await self._landing.resolve(file)
                 if file.stored is source and not file.intent:
-                    self._lose_source(file)
+                    await self._losses.source_is_gone(file)
 
     async def _move_or_copy(self, file: File, source: ObjectInfo, key: bytes, replaces: str | None) -> None:
         # Where another file is to take the old name, a copy keeps that name from ever being missing.
@@ -82,50 +66,35 @@ class Moves:
             info = await self._remote.move(source.key, source.version, key, replaces)
         self._landing.land(file, intent, info)
 
-    def _lose_source(self, file: File) -> None:
-        assert file.stored
-        key, entry, changes = file.stored.key, file.entry, self._changes
-        self._tree.listings.catalog.get(split(key)[0]).distrusted_at = trio.current_time()
-        with changes.transaction(essential=True):
-            changes.set_stored(file, None)
-            if not entry or file.content:
-                return
-            is_marker = entry.slot in MARKER_SLOTS
-            if key != entry.key and not is_marker and file.base and self._files.reader.is_cached(file.base):
-                self._files.editing.send_base_again(file)
-                changes.conflicts.note(
-                    key, "replaced or deleted elsewhere; the version that we renamed was kept"
-                )
-                return
-            self._files.naming.withdraw(file, spare_target=True)
-            if is_marker:
-                changes.ask_review(entry.folder, file)
-            else:
-                changes.conflicts.note(
-                    key, "replaced or deleted elsewhere before our rename or attribute change"
-                )
-
     async def update(self, file: File, since: float) -> None:
         assert file.stored
         current = await self._tree.listings.check(file.stored.key, since)
-        if not file.stored:
+        if not (file.stored and file.entry):
             raise Superseded
         if not current or current.version != file.stored.version:
-            self._lose_source(file)
+            await self._losses.source_is_gone(file)
             return
         with self._changes.transaction(essential=True):
             self._landing.absorb(file, current)
-            if file.content or file.metadata == current.metadata:
+            if file.content or (
+                file.metadata == current.metadata and file.is_stored_as_linked == bool(file.link)
+            ):
                 return
             self._changes.edit(file)
-            file.metadata = {**file.metadata, FORMAT_KEY: FORMAT}
+            metadata = {**file.metadata, FORMAT_KEY: FORMAT}
+            if file.link and not is_token(metadata.get(TOKEN_KEY, "")):
+                metadata[TOKEN_KEY] = secrets.token_hex(TOKEN_LENGTH // 2)
+            file.metadata, new_id = self._stamps.identified(file, metadata), file.new_id
         try:
             info = await self._remote.set_metadata(current.key, current.version, file.metadata)
         except ObjectNotFound:
             if file.stored:
-                self._lose_source(file)
+                await self._losses.source_is_gone(file)
             return
         self._tree.listings.catalog.note_stored(info)
         with self._changes.transaction(essential=True):
             if file.stored:
                 self._changes.set_stored(file, info)
+                file.new_id *= file.new_id != new_id
+                for name in self._tree.store.copies_of(file):
+                    self._changes.touch(name, file)

@@ -58,7 +58,7 @@ class Outcomes:
         done = (step, task.node.changed_at)
         if isinstance(error, Superseded):
             pass
-        elif error or (step in PATIENT - {Step.REVIEW} and done == task.last_done):
+        elif error or (step in PATIENT - {Step.REVIEW, Step.RECORD} and done == task.last_done):
             task.fruitless += 1
             if task.fruitless > MAX_FRUITLESS:
                 self._fail(task, Rejected(NO_PROGRESS))

@@ -3,7 +3,7 @@
 import trio
 
 from storjfs.remote.base import Remote
-from storjfs.remote.errors import ObjectNotFound, Unreadable
+from storjfs.remote.errors import ObjectNotFound, PermissionDenied, QuotaExceeded, Rejected, Unreadable
 from storjfs.writeback.files.files import Files
 from storjfs.writeback.planning.activity import Activity
 from storjfs.writeback.planning.planner import Planner, Step
@@ -11,7 +11,9 @@ from storjfs.writeback.planning.timing import Timing
 from storjfs.writeback.sending.copies import Copies
 from storjfs.writeback.sending.deletes import Deletes
 from storjfs.writeback.sending.folders import FolderSteps
-from storjfs.writeback.sending.landing import Landing, Replan
+from storjfs.writeback.sending.landing import Landing, Replan, Superseded
+from storjfs.writeback.sending.links import LinkSteps
+from storjfs.writeback.sending.losses import Losses
 from storjfs.writeback.sending.moves import Moves
 from storjfs.writeback.sending.segments import Segments
 from storjfs.writeback.sending.uploads import Uploads
@@ -33,13 +35,34 @@ class Steps:
         self._landing = Landing(remote, files, planner, timing.late_seconds)
         self._segments = Segments(remote, files, activity, timing.late_seconds)
         self._uploads = Uploads(remote, files, planner, self._landing, self._segments)
-        self._moves = Moves(remote, files, self._landing)
+        losses = Losses(files)
+        self._moves = Moves(remote, files, self._landing, losses)
+        self._links = LinkSteps(remote, files, self._landing, losses)
         self.copies = Copies(remote, files, self._landing)
-        self._folders = FolderSteps(files)
+        self._folders = FolderSteps(files, self._landing)
         self.delete = Deletes(remote, files, timing.late_seconds).delete
 
     async def run(self, step: Step, node: Node, since: float) -> None:
         """`since`: how fresh a look at the bucket must be. Raises `Replan` if the step was not completed."""
+        try:
+            if isinstance(node, File) and step in (Step.UPLOAD, Step.UPDATE):
+                await self._prepare(node, since)
+            await self._run(step, node, since)
+        except (PermissionDenied, QuotaExceeded, Rejected):
+            if not (isinstance(node, File) and self._folders.give_up_bookkeeping(node)):
+                raise
+
+    async def _prepare(self, file: File, since: float) -> None:
+        if file.link or file.optional:
+            planned = (file.place, file.stored, file.content)
+            await self._links.gather(file, since)
+            await self._folders.spare_empty_root(file)
+            if planned != (file.place, file.stored, file.content) or (
+                file.content and not file.content.finished
+            ):
+                raise Superseded
+
+    async def _run(self, step: Step, node: Node, since: float) -> None:
         match step, node:
             case Step.FOLLOW_MOVE, Folder():
                 await self._folders.follow_move(node, since)
@@ -56,7 +79,9 @@ class Steps:
             case Step.MOVE, File():
                 await self._moves.move(node, since)
             case Step.LINK, File():
-                await self._moves.link(node, since)
+                await self._links.copy(node, since)
+            case Step.RECORD, File():
+                await self._links.record(node)
             case Step.SET_ASIDE, File():
                 await self._moves.set_aside(node, since)
             case Step.UPDATE, File():

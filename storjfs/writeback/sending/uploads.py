@@ -12,6 +12,7 @@ from storjfs.writeback.sending.growth import Growth, begins_with
 from storjfs.writeback.sending.landing import Landing, Superseded, without_etag
 from storjfs.writeback.sending.rivals import Rivals
 from storjfs.writeback.sending.segments import Segments
+from storjfs.writeback.sending.stamps import Stamps
 from storjfs.writeback.spool.content import Content
 from storjfs.writeback.spool.gather import RangeSource
 from storjfs.writeback.spool.layout import Layout
@@ -32,6 +33,7 @@ class Uploads:
         self._landing = landing
         self._segments = segments
         self._rivals = Rivals(remote, landing.late_seconds)
+        self._stamps = Stamps(remote, files)
         self._growth = Growth(remote, files.fetcher)
 
     async def upload(self, file: File, since: float) -> None:
@@ -46,7 +48,7 @@ class Uploads:
                 metadata = stamped(
                     without_etag(file.metadata if content.is_current(mark) else mark.metadata), token
                 )
-                base = file.base
+                base, metadata = file.base, self._stamps.identified(file, metadata)
                 metadata = await self._growth.recorded(key, metadata, layout, base)
                 if not await self._by_appending(file, content, intent, layout, metadata):
                     send = (

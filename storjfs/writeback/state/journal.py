@@ -192,6 +192,11 @@ class Journal:
         found: int | None = self._value(query, self.path(claim, key), int(claim))
         return found
 
+    def claimants(self, claim: Claim, key: bytes) -> list[int]:
+        query = "SELECT owner FROM claims WHERE path = ? AND claim = ?"
+        found = self._read(query, self.path(claim, key), int(claim)) if self.totals.claims else []
+        return [owner for (owner,) in found]
+
     def is_claimed(self, key: bytes) -> bool:
         query = f"SELECT 1 FROM claims WHERE path = ? AND claim <= {Claim.CALLED:d}"
         return bool(self.totals.claims and self._value(query, self.path(Claim.STORED, key)))

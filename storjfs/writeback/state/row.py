@@ -29,6 +29,7 @@ class Claim(IntEnum):
     CALLED = 1  # a call that writes there may be under way
     UPLOADING = 2  # a pending upload is tied to it
     SOURCE = 3  # the prefix of a folder that is being moved
+    GROUP = 4  # it is a name of that hard-linked file
 
 
 class Row(NamedTuple):

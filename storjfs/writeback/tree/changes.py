@@ -5,7 +5,8 @@ import trio
 from storjfs.cache.listing import NEVER
 from storjfs.remote.base import ObjectInfo
 from storjfs.writeback.tree.conflicts import Conflicts, conflict_name
-from storjfs.writeback.tree.markers import MARKER_SLOTS, is_bare
+from storjfs.writeback.tree.identity import fresh_number
+from storjfs.writeback.tree.markers import MARKER_SLOTS
 from storjfs.writeback.tree.nodes import (
     Displaced,
     Entry,
@@ -17,6 +18,7 @@ from storjfs.writeback.tree.nodes import (
     Unlinked,
     Vanished,
 )
+from storjfs.writeback.tree.numbers import Numbers
 from storjfs.writeback.tree.tree import Tree
 
 
@@ -26,6 +28,7 @@ class Changes:
         self.store = tree.store
         self.transaction = tree.store.transaction
         self.conflicts = Conflicts(tree.store)
+        self.numbers = Numbers(tree)
 
     # Tracking
 
@@ -42,6 +45,8 @@ class Changes:
             self._track(above)
         if isinstance(node, File) and node.stored:
             self._dispossess(node.stored.key)
+        if isinstance(node, File) and above:
+            self.numbers.of_file(node)
         self.store.add(node)
         if above and above.move:
             self.follow_move(node, above)
@@ -69,7 +74,15 @@ class Changes:
 
     def forget(self, node: Node) -> None:
         """The bucket says all there is to say of the node."""
+        if isinstance(node, File):
+            self.untie(node)
         self.store.remove(node)
+        if isinstance(node, File) and node.entry:
+            node.new_id, node.optional, node.base, node.lent_to = 0, False, node.stored or node.base, 0
+            if node.stored and node.identity is node:
+                self.store.on_commit(
+                    lambda: self.numbers.keep(self.numbers.own_of_file(node), self.numbers.of_file(node))
+                )
         if isinstance(node, Folder):
             node.made_here = False
             self.tree.start_listing(node)
@@ -79,6 +92,21 @@ class Changes:
             entry.folder.made_here = False
             self.tree.start_listing(entry.folder)
             entry = entry.folder.entry
+
+    def untie(self, name: File) -> None:
+        """It is owed no copy any more."""
+        if first := name.copy_of:
+            self.edit(first)
+            first.copies = tuple(other for other in first.copies if other != name.id)
+            self.edit(name)
+            name.copy_of, name.base, name.shares = None, name.stored, first
+            name.metadata = name.stored.metadata if name.stored else {}
+            name.number = 0
+
+    def renumber(self, file: File) -> None:
+        """Another client's version goes on as the file that this one was."""
+        self.edit(file)
+        file.number = file.new_id = fresh_number()
 
     # Places
 
@@ -94,11 +122,7 @@ class Changes:
             self.tree.vanish(leftover)
         if not folder.id:
             self._track(folder)
-        if slot in MARKER_SLOTS or self.tree.marks_folders:
-            return
-        if (found := self.tree.marker_of(folder)) and is_bare(found[1]):
-            self.ask_review(folder)
-        elif folder.review:  # it is about to have an entry
+        if folder.review and slot not in MARKER_SLOTS and not self.tree.marks_folders:  # it will not be empty
             self.edit(folder)
             folder.review = False
 
@@ -193,19 +217,13 @@ class Changes:
             self.touch(folder, like)
             folder.review = True
 
-    def review_markers_above(self, file: File) -> None:
-        """The file is stored, so the folders above it exist without markers."""
-        entry = file.entry
-        while entry and not self.tree.marks_folders:
-            if (found := self.tree.marker_of(entry.folder)) and is_bare(found[1]):
-                self.ask_review(entry.folder, file)
-            entry = entry.folder.entry
-
     def follow_move(self, node: Node, above: Folder) -> None:
         """The node's key has changed with that of its folder."""
         self.touch(node, above)
         if isinstance(node, Folder):
             self._start_move(node)
+        elif isinstance(node, File) and node.stored:
+            node.optional = False
 
     def _start_move(self, folder: Folder) -> None:
         # A new value also for one that moves already, so that a walk that is under way begins again.

@@ -18,7 +18,7 @@ def check(tree: Tree) -> None:
         assert row and row == node.row, "memory and the journal differ"
         assert _essence(row) == _essence(row_of(node)), "a node changed outside a transaction"
         totals = totals.plus(row)
-        exclusive = {claim for claim in row.claims if claim[0] is not Claim.UPLOADING}
+        exclusive = {claim for claim in row.claims if claim[0] not in (Claim.UPLOADING, Claim.GROUP)}
         assert not exclusive & claimed, "a key is claimed twice"
         claimed |= exclusive
         _check_place(node)

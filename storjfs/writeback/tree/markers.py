@@ -6,6 +6,7 @@ PLACEHOLDER = b".file_placeholder"
 MARKER_SLOTS = (PLACEHOLDER, b"")  # an empty object in either slot stands for its folder
 SPARE_PREFIX = b".storjfs-spare-"
 LOCKS_SLOT = b".storjfs-shared-locks/"  # in any folder; never shown
+LINKS_SLOT = b".storjfs-links/"  # hidden in the mount's root. Deeper down it is another mount's, and shows
 
 # Metadata that is added to whatever is stored.
 FORMAT_KEY = "storjfs:format"
@@ -22,5 +23,5 @@ def is_marker(slot: bytes, size: int) -> bool:
     return size == 0 and slot in MARKER_SLOTS
 
 
-def is_bare(metadata: Metadata) -> bool:
-    return metadata.keys() <= {FORMAT_KEY, TOKEN_KEY}
+def is_hidden(prefix: bytes, slot: bytes) -> bool:
+    return slot == LOCKS_SLOT or (slot == LINKS_SLOT and not prefix)

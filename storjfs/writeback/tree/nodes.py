@@ -12,9 +12,12 @@ import trio
 
 from storjfs.cache.listing import NEVER
 from storjfs.remote.base import Metadata, ObjectInfo
+from storjfs.writeback.links.records import name_in
 from storjfs.writeback.spool.content import Content, Mark
 from storjfs.writeback.spool.logs import Upload
 from storjfs.writeback.state.row import Row
+from storjfs.writeback.tree.identity import is_member, membership_of
+from storjfs.writeback.tree.markers import LINKS_SLOT
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,6 +92,23 @@ class Move(NamedTuple):
     source: bytes | None  # the prefix whose objects are to follow, if any
 
 
+class Link(NamedTuple):
+    """What one name of a hard-linked file knows."""
+
+    group: int
+    rank: int = 0
+    changed_ns: int = 0  # when it was given
+    records: tuple[ObjectInfo, ...] | None = None  # those that are this name's to delete. None: not asked yet
+
+    @classmethod
+    def claimed_by(cls, info: ObjectInfo) -> "Link | None":
+        return cls(found.group) if (found := membership_of(info)) else None
+
+
+def group_claim(group: int) -> bytes:
+    return LINKS_SLOT + b"%x" % group
+
+
 @dataclass(eq=False, slots=True, weakref_slot=True)
 class Node:
     # Journalled:
@@ -111,6 +131,11 @@ class Node:
     def identity(self) -> "Node":
         """What a program gets by this name."""
         return self
+
+    @property
+    def is_bookkeeping(self) -> bool:
+        """Whether all that it has to send is a time that no program set."""
+        return False
 
     @property
     def is_placed(self) -> bool:
@@ -140,8 +165,8 @@ class Folder(Node):
     children: "WeakValueDictionary[bytes, Node]" = field(default_factory=WeakValueDictionary)  # in memory
     rowless: set[bytes] = field(default_factory=set)  # some slots of which the journal has nothing
     unlisted_until: float = NEVER  # it is so new that the bucket is not asked what it holds
-    born_ns: int = 0
-    modified_ns: int = 0  # by a change of entries, which is worth no request
+    derived_ns: int = 0  # the latest time that it has shown for want of a stored one
+    last_number: int = 0  # as shown, for after it has gone
     denied: dict[bytes, float] = field(default_factory=dict)  # names the kernel takes as absent, until when
     replaced: set[bytes] = field(default_factory=set)  # slots whose old node the kernel may still hold
     subfolders: tuple[object, int] = (None, 0)  # a count, and what it holds for
@@ -177,9 +202,14 @@ class File(Node):
     retired: tuple[Upload, ...] = ()  # to be aborted
     displaced: "File | None" = None
     lent_to: int = 0  # the row of a file that may have this one's object as its base
-    copies: tuple[int, ...] = ()  # the rows of its further names
-    copy_of: "File | None" = None  # it is only a further name of that file
+    copies: tuple[int, ...] = ()  # the rows of the names that are owed a copy of its object
+    copy_of: "File | None" = None  # it is such a name of that file
+    link: Link | None = None
+    number: int = 0  # its inode number, once shown or tracked
+    new_id: int = 0  # for its next upload or update to store
+    optional: bool = False  # its change of metadata is only bookkeeping, which a refusal may drop
 
+    shares: "File | None" = None  # the node that stands for all names of its file, unless it is that itself
     opens: Opens = field(default_factory=Opens)
     base_cached: bool = False
     grown_at: float | None = None  # when a log first grew past its finished state
@@ -191,7 +221,35 @@ class File(Node):
 
     @property
     def identity(self) -> "File":
-        return self.copy_of or self
+        return self.copy_of or self.shares or self
+
+    @property
+    def is_bookkeeping(self) -> bool:
+        return bool(self.optional and self.entry and (not self.stored or self.stored.key == self.entry.key))
+
+    @property
+    def has_unsent_attributes(self) -> bool:
+        return not self.stored or self.stored.metadata != self.metadata
+
+    @property
+    def is_stored_as_linked(self) -> bool:
+        return bool(self.link and is_member(self.stored, self.link.group))
+
+    @property
+    def holds_changes(self) -> bool:
+        """To the file, and not just to this name of it."""
+        return not self.copy_of and bool(self.content or self.copies or self.has_unsent_attributes)
+
+    @property
+    def needs_record(self) -> bool:
+        if not (self.link and self.entry):
+            return False
+        return self.last_key not in map(name_in, self.link.records or ())
+
+    @property
+    def has_old_records(self) -> bool:
+        is_in_place = self.stored and self.stored.key == self.last_key and not self.needs_record
+        return bool(self.link and is_in_place and len(self.link.records or ()) > 1)
 
     @property
     def size(self) -> int:
@@ -237,5 +295,9 @@ JOURNALLED: dict[type[Node], tuple[str, ...]] = {
         "lent_to",
         "copies",
         "copy_of",
+        "link",
+        "number",
+        "new_id",
+        "optional",
     ),
 }

@@ -6,6 +6,7 @@ from storjfs.cache.sealing import info_from_json, info_to_json, raw, text
 from storjfs.writeback.spool.content import Content
 from storjfs.writeback.spool.logs import Upload
 from storjfs.writeback.state.row import Claim, Data, Kind, Row
+from storjfs.writeback.tree.markers import MARKER_SLOTS
 from storjfs.writeback.tree.nodes import (
     Call,
     Displaced,
@@ -13,10 +14,12 @@ from storjfs.writeback.tree.nodes import (
     File,
     Folder,
     Intent,
+    Link,
     Move,
     Node,
     Place,
     Unlinked,
+    group_claim,
 )
 
 
@@ -81,6 +84,12 @@ def _file_row(file: File) -> Row:
         data["lent_to"] = file.lent_to
     if file.copies:
         data["copies"] = list(file.copies)
+    if link := file.link:
+        data["link"] = [*link[:3], None if link.records is None else list(map(info_to_json, link.records))]
+        claims.append((Claim.GROUP, group_claim(link.group)))
+    data["numbers"] = [file.number, file.new_id]
+    if file.optional:
+        data["optional"] = True
     return Row(
         Kind.FILE,
         data,
@@ -91,7 +100,8 @@ def _file_row(file: File) -> Row:
             file.displaced
             or (content and (content.editing or content.evicted or file.ticket is None or not entry))
         ),
-        pending=file.ticket is not None or bool(content and not isinstance(file.place, Unlinked)),
+        pending=not (file.optional and entry and entry.slot in MARKER_SLOTS)
+        and (file.ticket is not None or bool(content and not isinstance(file.place, Unlinked))),
         unsent_bytes=0 if content and content.editing else file.unsent_bytes,
         claims=tuple(claims),
         logs=content.log_names if content else (),
@@ -118,6 +128,12 @@ def node_from(row_id: int, row: Row, parent: Folder | None, new_content: Callabl
     file.upload = upload_from_json(data["upload"]) if "upload" in data else None
     file.retired = tuple(map(upload_from_json, data.get("retired", ())))
     file.copies, file.lent_to = tuple(data.get("copies", ())), data.get("lent_to", 0)
+    file.number, file.new_id = data.get("numbers", (0, 0))
+    file.optional = data.get("optional", False)
+    if link := data.get("link"):
+        file.link = Link(
+            link[0], link[1], link[2], None if link[3] is None else tuple(map(info_from_json, link[3]))
+        )
     if "content" in data:
         file.content = content = new_content(file.base.size if file.base else 0)
         content.load(data["content"], row.logs, file.metadata)

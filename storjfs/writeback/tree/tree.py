@@ -15,8 +15,15 @@ from storjfs.cache.listings import Listings
 from storjfs.remote.base import Metadata, ObjectInfo
 from storjfs.writeback.signal import Signal
 from storjfs.writeback.state.row import Claim, Kind
-from storjfs.writeback.tree.markers import LOCKS_SLOT, MARKER_SLOTS, PLACEHOLDER, is_marker
-from storjfs.writeback.tree.nodes import Entry, File, Folder, Node, Root, Vanished
+from storjfs.writeback.tree.markers import (
+    LINKS_SLOT,
+    LOCKS_SLOT,
+    MARKER_SLOTS,
+    PLACEHOLDER,
+    is_hidden,
+    is_marker,
+)
+from storjfs.writeback.tree.nodes import Entry, File, Folder, Link, Node, Root, Vanished
 from storjfs.writeback.tree.store import Store
 
 MAX_REPLACED = 10_000
@@ -103,13 +110,16 @@ class Tree:
                 (shown and _still_matches(node, info)) or not (listing.holds(slot) or listing.lacks(slot))
             ):
                 return node
-            if node.inode and len(folder.replaced) < MAX_REPLACED:
-                folder.replaced.add(slot)
+            if node.inode:
+                self.note_unheld(folder, slot)
             self.vanish(node)
         if not shown:
             return None
         place = Entry(folder, slot)
-        node = File(place, metadata=info.metadata, stored=info, base=info) if info else Folder(place)
+        if info:
+            node = File(place, metadata=info.metadata, stored=info, base=info, link=Link.claimed_by(info))
+        else:
+            node = Folder(place)
         folder.children[slot] = node
         return node
 
@@ -125,6 +135,7 @@ class Tree:
         other = self.child(folder, slot) if folder.is_placed else None
         if isinstance(other, File) and other.stored and not (other.id or other.opens.handles):
             file.stored = file.base = other.stored
+            file.link = other.link
             self.vanish(other)
             file.place, file.metadata, folder.children[slot] = Entry(folder, slot), file.stored.metadata, file
 
@@ -136,14 +147,16 @@ class Tree:
         del node.place.folder.children[node.place.slot]
         node.place = Vanished(node.place.folder, node.place.slot)
         if isinstance(node, File):
-            node.stored = None
+            node.stored = node.link = node.shares = None
         elif isinstance(node, Folder):
             for below in list(node.children.values()):
                 self.vanish(below)
 
     def _shows(self, listing: Listing, slot: bytes) -> bool:
         if slot in listing.folders:
-            return slot != LOCKS_SLOT and not self.store.index.has_claims_under(listing.prefix + slot)
+            return not (
+                is_hidden(listing.prefix, slot) or self.store.index.has_claims_under(listing.prefix + slot)
+            )
         return slot in listing.files and not self.store.index.is_claimed(listing.prefix + slot)
 
     def has(self, folder: Folder, slot: bytes) -> bool:
@@ -161,7 +174,8 @@ class Tree:
 
     def listed_slots(self, listing: Listing) -> Iterator[bytes]:
         listed = itertools.chain(listing.folders, listing.files)
-        if LOCKS_SLOT in listing.folders or self.store.index.has_claims_under(listing.prefix):
+        may_hide = not listing.folders.isdisjoint((LOCKS_SLOT, LINKS_SLOT))
+        if may_hide or self.store.index.has_claims_under(listing.prefix):
             return (slot for slot in listed if self._shows(listing, slot))
         return listed
 
@@ -190,13 +204,14 @@ class Tree:
         """Where a new marker goes. A bucket's root has no key of its own."""
         return b"" if self.marks_folders and folder.entry else PLACEHOLDER
 
-    def marker_of(self, folder: Folder) -> tuple[bytes, Metadata] | None:
+    def find_marker(self, folder: Folder) -> File | ObjectInfo | None:
+        """Without making a node for it."""
         listing = self.listing_of(folder)
         for slot in MARKER_SLOTS:
             if isinstance(node := self.tracked_child(folder, slot), File):
-                return slot, node.metadata
+                return node
             if listing and (info := listing.files.get(slot)) and self._shows(listing, slot):
-                return slot, info.metadata
+                return info
         return None
 
     def is_entry(self, folder: Folder, slot: bytes) -> bool:
@@ -234,6 +249,11 @@ class Tree:
         self.outdated.append((folder, slot))
         self.has_outdated.fire()
 
+    def note_unheld(self, folder: Folder, slot: bytes) -> None:
+        """The kernel may know the slot by another node than the one that is there."""
+        if len(folder.replaced) < MAX_REPLACED:
+            folder.replaced.add(slot)
+
     def distrust_all(self) -> None:
         self._listed_since = trio.current_time()
         self.listings.catalog.distrust(b"")
@@ -253,4 +273,5 @@ def _still_matches(node: Node, info: ObjectInfo | None) -> bool:
         return False
     node.stored = node.base = info
     node.metadata = info.metadata
+    node.link = node.link or Link.claimed_by(info)
     return True

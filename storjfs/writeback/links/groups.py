@@ -1,0 +1,294 @@
+"""Finds out which names are one file, and has one node stand for them all.
+
+That node, the *first*, has the content, the attributes and the open descriptors. A name belongs to it while
+it has a record, and its object holds the first's content or an earlier one that is yet to be replaced.
+"""
+
+import contextlib
+import itertools
+from collections.abc import AsyncGenerator
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
+import trio
+
+from storjfs.cache.listing import NEVER, Listing, folders_above, split
+from storjfs.remote.base import ObjectInfo
+from storjfs.remote.errors import RemoteError
+from storjfs.writeback.links import records
+from storjfs.writeback.links.records import MAX_NAMES, Record
+from storjfs.writeback.state.row import Claim
+from storjfs.writeback.tree.changes import Changes
+from storjfs.writeback.tree.identity import follows, has_same_content, is_member, supersedes
+from storjfs.writeback.tree.markers import LINKS_SLOT
+from storjfs.writeback.tree.nodes import File, Folder, Link, Node, group_claim
+
+CHECKED_NAMES = 8  # of a file with more, a lookup takes the records' word: each name can cost a listing
+
+
+@dataclass
+class _View:
+    """What a first knows of its other names."""
+
+    listing: Listing  # held, so that it stays in memory
+    left: set[bytes] = field(default_factory=set)  # recorded names that were seen not to be its own
+    checked_at: float = NEVER
+
+
+class Groups:
+    def __init__(self, changes: Changes) -> None:
+        self._changes = changes
+        self._tree = changes.tree
+        self._store = changes.store
+        self._listings = changes.tree.listings
+        self._firsts: WeakValueDictionary[int, File] = WeakValueDictionary()
+        self._views: WeakKeyDictionary[File, _View] = WeakKeyDictionary()
+
+    # From what is known
+
+    def first_of(self, group: int) -> File | None:
+        if first := self._firsts.get(group):
+            self._tree.revalidate(first)
+            if first.entry and first.link and first.link.group == group:
+                return first
+        changed = (file for file in self._tracked(group) if file.entry and file.holds_changes)
+        if first := next(changed, None):
+            self.appoint(first)
+        return first
+
+    def appoint(self, first: File) -> None:
+        assert first.link
+        self._firsts[first.link.group], first.shares = first, None
+        self._views[first] = _View(self._listing(first.link.group))
+
+    def _listing(self, group: int) -> Listing:
+        return self._listings.catalog.get(records.folder_of(group))
+
+    def _tracked(self, group: int) -> list[File]:
+        found = map(self._store.get, self._store.index.claimants(Claim.GROUP, group_claim(group)))
+        return [node for node in found if isinstance(node, File)]
+
+    def _records(self, group: int) -> list[Record]:
+        """By rank, without those that are being deleted."""
+        listing, index = self._listing(group), self._store.index
+        has_claims = index.has_claims_under(listing.prefix)
+        infos = itertools.islice(listing.files.values(), 2 * MAX_NAMES)
+        found = (records.read(info) for info in infos if not (has_claims and index.is_claimed(info.key)))
+        return sorted((record for record in found if record.name), key=lambda record: record[:2])
+
+    def _untracked_names(self, group: int, known: list[File]) -> list[bytes]:
+        taken = {file.last_key for file in known} | {file.stored.key for file in known if file.stored}
+        for file in known:
+            taken.update(map(records.name_in, (file.link and file.link.records) or ()))
+        return [
+            name for name in dict.fromkeys(each.name for each in self._records(group)) if name not in taken
+        ]
+
+    def count_and_ctime(self, first: File) -> tuple[int, int]:
+        """How many names it has, and when the latest was given."""
+        assert first.link
+        group, view = first.link.group, self._views.get(first)
+        known = list(dict.fromkeys([first, *self._tracked(group)]))
+        others = set(self._untracked_names(group, known)) - (view.left if view else set())
+        times = [file.link.changed_ns for file in known if file.link]
+        times += [record.changed_ns for record in self._records(group)]
+        return sum(file.is_placed for file in known) + len(others), max(times)
+
+    def records_left_over(self, first: File) -> list[ObjectInfo]:
+        """Of names that have left, once the file's last name goes."""
+        if not (first.link and (view := self._views.get(first))) or self.count_and_ctime(first)[0]:
+            return []
+        return [record.info for record in self._records(first.link.group) if record.name in view.left]
+
+    def unrecorded_names(self, first: File) -> list[File]:
+        assert first.link
+        return [file for file in self._tracked(first.link.group) if file.needs_record]
+
+    # Asking
+
+    async def join(self, name: File) -> None:
+        """Make `name.identity` true. Offline, it goes by what is known."""
+        with contextlib.suppress(RemoteError):
+            await self.resolve(name)
+        if not (name.link and name.entry):
+            return
+        group = name.link.group
+        if first := name.copy_of:
+            if self._firsts.get(group) is not first and first.link:
+                self.appoint(first)
+        elif first := self.first_of(group):
+            await self._compare(name, first)
+        if not (first := name.copy_of or self.first_of(group)):
+            first = await self._elect(name, group)
+        if first is not name and not name.copy_of:
+            self._attach(name, first)
+        if first.link and name.link:
+            await self._check_names(first)
+
+    async def resolve(self, name: File) -> None:
+        """Find the name's record. Without one it is a file of its own."""
+        if not (link := name.link) or not name.stored or (name.id and link.records is not None):
+            if link and is_member(name.stored, link.group):
+                await self._list(link.group)
+            return
+        key = name.stored.key
+        await self._list(link.group)
+        if not any(record.name == key for record in self._records(link.group)):
+            # The record is written first, so a listing as new as the object's has it.
+            await self._list(link.group, self._known_at(key))
+        if name.link is link:
+            own = [record for record in self._records(link.group) if record.name == key]
+            infos = tuple(record.info for record in own)
+            self._set_link(name, Link(link.group, own[0].rank, own[0].changed_ns, infos) if own else None)
+
+    def _set_link(self, name: File, link: Link | None) -> None:
+        if link == name.link:
+            return
+        with self._store.transaction(essential=True):
+            self._store.edit(name)
+            name.link = link
+            if not link:
+                name.number, name.shares = 0, None
+                name.number = self._changes.numbers.of_file(name)
+
+    def _known_at(self, key: bytes) -> float:
+        listing = self._listings.catalog.get(split(key)[0])
+        return max(listing.checked_at, listing.scan.started if listing.scan else NEVER)
+
+    async def _list(self, group: int, since: float | None = None) -> None:
+        """All files' records are listed together, a thousand at a time."""
+        listing, above = self._listing(group), self._listings.catalog.get(LINKS_SLOT)
+        since = self._listings.fresh_since(listing, since)
+        if listing.checked_at >= since:
+            return
+        if above.checked_at >= max(since, above.distrusted_at) and above.lacks(
+            listing.prefix[len(LINKS_SLOT) :]
+        ):
+            if not listing.files:
+                return
+        elif above.checked_at < since:
+            self._listings.expect_walk(LINKS_SLOT, since)
+        await self._listings.complete(listing.prefix, since)
+
+    async def _compare(self, name: File, first: File) -> None:
+        """Where two names differ, the one that was listed earlier may just be out of date."""
+        ours, theirs = name.stored, first.stored
+        if not (ours and theirs) or has_same_content(ours, theirs):
+            return
+        with contextlib.suppress(RemoteError), trio.move_on_after(self._listings.patience):
+            await self._listings.check(theirs.key, self._known_at(ours.key))
+        self._tree.revalidate(first)
+        if first.entry and not first.id and follows(theirs, ours):
+            self._tree.outdate(first.entry.folder, first.entry.slot)
+            self._tree.vanish(first)
+
+    async def _elect(self, name: File, group: int) -> File:
+        is_large = len(self._listing(group).files) > CHECKED_NAMES
+        found = []
+        async with contextlib.aclosing(self._members(group, [])) as members:
+            async for member in members:
+                found.append(member)
+                if is_large:
+                    break
+        if first := self.first_of(group):  # another lookup was quicker
+            return first
+        objects = {file: file.stored for file in [*found, name] if file.stored and file.entry and file.link}
+        latest = (f for f, info in objects.items() if not any(supersedes(o, info) for o in objects.values()))
+        first = next(latest, name)
+        if first.link:
+            self.appoint(first)
+        return first
+
+    def _attach(self, name: File, first: File) -> None:
+        ours, theirs = name.stored, first.stored or first.base
+        if not (ours and theirs) or follows(ours, theirs) or (first.id and supersedes(ours, theirs)):
+            name.shares = first
+        elif not name.id:
+            self._set_link(name, None)
+
+    async def _check_names(self, first: File) -> None:
+        """Another tool may have replaced or deleted some."""
+        assert first.link
+        group, view, now = first.link.group, self._views.get(first), trio.current_time()
+        if not view or len(view.listing.files) > CHECKED_NAMES:
+            return
+        if view.checked_at >= self._listings.fresh_since(view.listing):
+            return
+        left = set()
+        for key in self._untracked_names(group, [first, *self._tracked(group)]):
+            with contextlib.suppress(RemoteError):
+                if not _belongs(await self._find(key, group), first):
+                    left.add(key)
+        view.left, view.checked_at = left, now
+
+    async def heir_of(self, first: File) -> File | None:
+        """The name under which the file lives on when it loses its present one. Raises if that is unknown."""
+        if not first.link or first.identity is not first:
+            return None
+        failures: list[RemoteError] = []
+        async with contextlib.aclosing(self._members(first.link.group, failures)) as members:
+            async for member in members:
+                if member is not first and _belongs(member, first):
+                    return member
+        if failures and (first.holds_changes or first.opens.writers):
+            raise failures[0]
+        return None
+
+    async def _members(self, group: int, failures: list[RemoteError]) -> AsyncGenerator[File, None]:
+        """By rank."""
+        tracked = self._tracked(group)
+        ranks = {record.name: record.rank for record in reversed(self._records(group))}
+        wanted: list[tuple[int, bytes, File | None]] = [
+            *((file.link.rank, file.last_key, file) for file in tracked if file.link and file.entry),
+            *((ranks[key], key, None) for key in self._untracked_names(group, tracked)),
+        ]
+        for _, key, known in sorted(wanted, key=lambda each: each[:2]):
+            try:
+                if member := known or await self._find(key, group):
+                    yield member
+            except RemoteError as error:
+                failures.append(error)
+
+    async def all_members(self, group: int, since: float) -> list[File]:
+        """By rank, as the bucket had them at `since` or later."""
+        listing = self._listing(group)
+        await self._listings.complete(listing.prefix, since, strict=True)
+        for key in self._untracked_names(group, self._tracked(group)):
+            await self._listings.check(key, since)
+        failures: list[RemoteError] = []
+        found = [member async for member in self._members(group, failures)]
+        if failures:
+            raise failures[0]
+        return found
+
+    def is_recorded(self, group: int, record_key: bytes) -> bool:
+        return split(record_key)[1] in self._listing(group).files
+
+    async def _find(self, key: bytes, group: int) -> File | None:
+        """The name whose object is at that key, wherever a folder that is being moved has taken it."""
+        tree, node, done = self._tree, self._tree.root, 0
+        for prefix in folders_above(key) if tree.moving_folders else ():
+            if isinstance(mover := self._store.claimant(Claim.SOURCE, prefix), Folder):
+                node, done = mover, len(prefix)
+        found: Node | None = node
+        for end in [*(len(prefix) for prefix in folders_above(key) if len(prefix) > done), len(key)]:
+            if not isinstance(found, Folder):
+                return None
+            slot, done = key[done:end], end
+            if not tree.tracked_child(found, slot) and (listing := tree.listing_of(found)):
+                await self._listings.knowing(
+                    listing.prefix, slot.removesuffix(b"/"), file_only=end == len(key)
+                )
+            found = tree.child(found, slot) if found.is_placed else None
+        if not (isinstance(found, File) and found.stored and found.stored.key == key):
+            return None
+        if found.link and found.link.records is None:
+            await self.resolve(found)
+        return found if found.link and found.link.group == group else None
+
+
+def _belongs(name: File | None, first: File) -> bool:
+    if not name or name.copy_of:
+        return bool(name and name.copy_of is first)
+    ours, theirs = name.stored, first.stored or first.base
+    return bool(ours and theirs and (follows(ours, theirs) or supersedes(ours, theirs)))

@@ -1,0 +1,62 @@
+"""What becomes of a rename, a link or an attribute change whose object another client replaced or deleted."""
+
+import trio
+
+from storjfs.cache.listing import split
+from storjfs.remote.base import ObjectInfo
+from storjfs.writeback.files.files import Files
+from storjfs.writeback.sending.landing import merged
+from storjfs.writeback.tree.identity import is_member
+from storjfs.writeback.tree.markers import MARKER_SLOTS
+from storjfs.writeback.tree.nodes import File
+
+
+class Losses:
+    def __init__(self, files: Files) -> None:
+        self._files = files
+        self._tree = files.tree
+        self._changes = files.changes
+
+    async def source_is_gone(self, file: File) -> None:
+        assert file.stored
+        stored = file.stored
+        current = await self._tree.listings.ask(stored.key) if file.link else None
+        if file.stored is not stored:
+            return
+        self._tree.listings.catalog.get(split(stored.key)[0]).distrusted_at = trio.current_time()
+        with self._changes.transaction(essential=True):
+            is_edited = current and file.link and is_member(current, file.link.group)
+            if current and is_edited and not (file.content or file.opens.handles):
+                self._follow_edit(file, stored, current)
+            else:
+                self._give_up(file, stored.key)
+
+    def _follow_edit(self, file: File, stored: ObjectInfo, current: ObjectInfo) -> None:
+        """It is still this file, as another mount has saved it under one of its names."""
+        self._changes.set_stored(file, current)
+        file.base, file.metadata = current, merged(stored.metadata, file.metadata, current.metadata)
+        self._files.settling.renew_inode(file)
+
+    def _give_up(self, file: File, key: bytes) -> None:
+        changes, files, is_optional = self._changes, self._files, file.optional
+        changes.set_stored(file, None)
+        if not file.entry or file.content:
+            return
+        if file.entry.key == key and (left := files.links.pass_on(file, None)) is not file:
+            if not left.stored:
+                files.naming.withdraw(left, spare_target=True)
+            if file.stored:
+                return
+        entry = file.entry
+        is_marker = entry.slot in MARKER_SLOTS
+        if key != entry.key and not is_marker and file.base and files.reader.is_cached(file.base):
+            changes.renumber(file)
+            files.links.secede(file)
+            files.editing.send_base_again(file)
+            changes.conflicts.note(key, "replaced or deleted elsewhere; the version that we renamed was kept")
+            return
+        files.naming.withdraw(file, spare_target=True)
+        if is_marker and (key != entry.key or not is_optional):
+            changes.ask_review(entry.folder, file)
+        elif not (is_marker or (is_optional and key == entry.key)):
+            changes.conflicts.note(key, "replaced or deleted elsewhere before our rename or attribute change")
