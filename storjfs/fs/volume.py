@@ -101,7 +101,7 @@ class Volume:
             _notice(task.node.last_key, task.problem.message)
             for task in tasks
             if task.problem and task.node.id and not task.node.is_bookkeeping
-        ]
+        ] + [_notice(key, message) for key, message in self._engine.drain.failed_writes()]
         return Status(
             pending_files=max(totals.pending, len(errors)),
             pending_bytes=max(totals.unsent_bytes + uncounted - self._files.transfers.total_bytes, 0),
@@ -154,6 +154,8 @@ class Volume:
                 ]
             else:
                 unsent = await self._engine.drain.drain(open_files=open_files)
+                with trio.move_on_after(self.settings.timeout):  # or an unmount would leave a lock behind
+                    await self._engine.leases.wait_for_ending()
         if not await self._is_surveyed():
             unsent.append((b"", _UNSURVEYED))
         await self.filesystem.inodes.flush_invalidations()

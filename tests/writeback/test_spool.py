@@ -113,7 +113,7 @@ def test_a_flipped_bit_costs_a_rescue_one_byte_at_most(parts, where):
         stored[where % len(stored)] ^= 1
         Path(log.path).write_bytes(stored)
         rescued = bytearray(len(written))
-        for record, _ in records_in(log, Span(log.name, 0, None, 0), 0):
+        for record in filter(None, (each for each, _ in records_in(log, Span(log.name, 0, None, 0), 0))):
             rescued[record.offset : record.offset + record.length] = unchecked_payload(record)
         assert sum(a != b for a, b in zip(rescued, written, strict=True)) <= 1
 

@@ -15,6 +15,7 @@ from storjfs.cache.sealing import Damaged
 from storjfs.remote.base import ObjectInfo
 from storjfs.remote.errors import ObjectNotFound, RemoteError, Unreadable, UploadNotFound
 from storjfs.writeback.files.leftovers import Leftover, Leftovers
+from storjfs.writeback.files.settling import DAMAGED, content_is_damaged
 from storjfs.writeback.spool.gather import Fetcher, is_remote, read_local
 from storjfs.writeback.spool.layout import Gap, Layout, Piece
 from storjfs.writeback.spool.logs import MAX_PAYLOAD, Edit, Record
@@ -72,22 +73,27 @@ class Rescue:
         def named(key: bytes, reason: str) -> str:
             return f"{os.fsdecode(path_of(key)) or '.'}: {reason}"
 
+        async def save_what_is_left(copy: _Copy) -> Rescued:
+            if copy.layout.written or copy.layout.base_limit:
+                return await self._save(copy, target(copy.key))
+            return Rescued(None, named(copy.key, copy.reason), copy.layout.size, False)
+
         results = []
         for row_id, leftover in list(self._leftovers.by_id.items()):
             with self._spool.reading(leftover.log_names):
                 copy = await trio.to_thread.run_sync(self._assemble, leftover)
                 if earlier := copy.earlier:
                     results.append(await self._save(earlier, target(earlier.key)))
-                if copy.layout.written or copy.layout.base_limit:
-                    results.append(await self._save(copy, target(copy.key)))
-                else:
-                    results.append(Rescued(None, named(copy.key, copy.reason), copy.layout.size, False))
+                results.append(await save_what_is_left(copy))
             if leftover.urgent and not results[-1].retry_helps:
                 self._hand_over(row_id)
         for node, reason in self.unsent(explain):
             if isinstance(node, File) and (copy_of_file := self._present_state(node, reason)):
                 with self._spool.reading(copy_of_file.logs):
-                    results.append(await self._save(copy_of_file, target(copy_of_file.key)))
+                    if content_is_damaged(node):
+                        results.append(await save_what_is_left(copy_of_file))
+                    else:
+                        results.append(await self._save(copy_of_file, target(copy_of_file.key)))
             else:
                 results.append(Rescued(None, named(node.last_key, _describe(node) or reason)))
         return results
@@ -102,7 +108,7 @@ class Rescue:
             return None
         if content.damaged:
             spans = tuple(content.present_spans())
-            return self._assemble(Leftover(file.last_key, reason, file.base, spans, size=file.size))
+            return self._assemble(Leftover(file.last_key, DAMAGED, file.base, spans, size=file.size))
         return _Copy(file.last_key, reason, file.base, content.layout.copy(), content.log_names)
 
     def _assemble(self, leftover: Leftover) -> _Copy:
@@ -131,7 +137,7 @@ class Rescue:
         resumed = max((at for at, record in enumerate(records) if record.resumes), default=0)
         if leftover.urgent and resumed:
             closed = Layout(leftover.base.size if leftover.base else 0, 1 << 62, records[:resumed])
-            if closed.written and any(record.offset < closed.size for record in records[resumed:]):
+            if closed.written and any(_changes(record, closed) for record in records[resumed:]):
                 copy.earlier = replace(
                     copy, layout=closed, reason=f"{leftover.reason}; this is an earlier save"
                 )
@@ -172,6 +178,20 @@ class Rescue:
             ):
                 return unchecked_payload(record)[piece.start - record.offset : piece.end - record.offset]
         return b""
+
+
+def _changes(record: Record, earlier: Layout) -> bool:
+    """To append, the kernel writes the last page again, which changes nothing. Blocks."""
+    if record.offset >= earlier.size:
+        return False
+    if record.edit is not Edit.WRITE or record.offset + record.length < earlier.size:
+        return True
+    before = b""
+    for start, end, origin in earlier.pieces(record.offset, earlier.size):
+        if not isinstance(origin, Record):
+            return True
+        before += unchecked_payload(origin)[start - origin.offset : end - origin.offset]
+    return len(before) < earlier.size - record.offset or not unchecked_payload(record).startswith(before)
 
 
 def _has_bytes(file: File) -> bool:

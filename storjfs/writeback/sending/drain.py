@@ -52,12 +52,18 @@ class Drain:
                     ):
                         named.append(left[-1])
         # A file may also fail while it is being sent, and then has nothing left to send.
-        failed = [
-            (file.last_key, failure.strerror or "a write failed")
-            for file in self._files.opening.being_written
-            if open_files and file.entry and (failure := file.opens.failure)
-        ]
+        failed = self.failed_writes() if open_files else []
         return list(dict.fromkeys(unsent + failed + (named or left)))
+
+    def failed_writes(self) -> list[tuple[bytes, str]]:
+        return [
+            (
+                file.last_key,
+                f"a write to it failed ({failure.strerror}), and it takes none until it is closed",
+            )
+            for file in self._files.opening.being_written
+            if file.entry and (failure := file.opens.failure)
+        ]
 
     async def _settle(self, *, open_files: bool) -> list[tuple[bytes, str]]:
         unsent, settling = [], self._files.settling
@@ -71,7 +77,8 @@ class Drain:
                 elif open_files:
                     await settling.settle(file, finished=True)
             except OSError as error:
-                unsent.append((file.last_key, error.strerror or "a write failed"))
+                if not (file.opens.writers and file.opens.failure):
+                    unsent.append((file.last_key, error.strerror or "a write failed"))
         return unsent
 
     async def send(self, file: File) -> None:

@@ -143,7 +143,7 @@ class Content:
         return [
             Span(
                 log.name,
-                log.records[low].position if low else log.start,
+                log.records[low].position,
                 log.records[high - 1].end_position,
                 log.records[low].seq,
             )

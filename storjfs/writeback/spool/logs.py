@@ -8,10 +8,11 @@ whose it is, so that it can be rescued without the journal.
 import contextlib
 import errno
 import functools
+import itertools
 import json
 import os
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -30,6 +31,8 @@ _HEADER = struct.Struct(">BQQ")  # edit, offset, length
 _RESUMES = 0x80  # added to the edit
 _FORMAT_1_HEADER = struct.Struct(">QI")  # offset, length. Length 0 is a truncation.
 NONCE = struct.Struct(">QI")  # position; 0 for the header, 1 for the payload
+_PAGE = 4096
+_DAMAGE = (errno.EIO, errno.EBADMSG, errno.EUCLEAN, errno.EISDIR)  # as a disk reports it
 
 
 class DamagedLog(Damaged):
@@ -89,7 +92,6 @@ class Log:
     key: bytes
     marker: bytes  # empty in a log of format 1
     label: dict[str, Any] | None = None  # goes in front of the first record
-    start: int = 0  # of the records that are loaded
     size: int = 0
     writable: bool = False
     synced_size: int = 0
@@ -168,14 +170,23 @@ class Log:
             raise DamagedLog("a spooled write is damaged") from None
 
     def read_raw(self, position: int, length: int) -> bytes:
+        """Zeros stand for a page that the disk cannot read, and nothing for such a file."""
+        with self._opened() as descriptor:
+            return b"" if descriptor is None else _read(descriptor, position, length)
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[int | None]:
         try:
             descriptor = os.open(self.path, os.O_RDONLY)
-        except FileNotFoundError:
-            return b""
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, *_DAMAGE):
+                raise
+            descriptor = None
         try:
-            return os.pread(descriptor, length, position)
+            yield descriptor
         finally:
-            os.close(descriptor)
+            if descriptor is not None:
+                os.close(descriptor)
 
     def record_at(self, position: int, sealed_header: bytes, seq: int) -> Record | None:
         try:
@@ -193,27 +204,34 @@ class Log:
 
     def scan(self, span: Span) -> bool:
         """Load the span's records, as far as they are sound. Says whether that was all of it."""
-        if not self.records:
-            self.start = span.start
         self.size, seq = span.start, span.first_seq
-        try:
-            descriptor = os.open(self.path, os.O_RDONLY)
-        except FileNotFoundError:
-            return span.end is None
-        try:
+        with self._opened() as descriptor:
+            if descriptor is None:
+                return span.end is None and not os.path.lexists(self.path)
             stored = os.fstat(descriptor).st_size
             end = stored if span.end is None else span.end
             while self.size < end:
-                record = self.record_at(self.size, os.pread(descriptor, self.header_size, self.size), seq)
+                record = self.record_at(self.size, _read(descriptor, self.size, self.header_size), seq)
                 if record is None or record.end_position > min(end, stored):
                     return False
                 if record.edit is not Edit.LABEL:
                     self.records.append(record)
                     seq += 1
                 self.size = record.end_position
-        finally:
-            os.close(descriptor)
         return True
+
+
+def _read(descriptor: int, position: int, length: int) -> bytes:
+    try:
+        return os.pread(descriptor, length, position)
+    except OSError as error:
+        if error.errno not in _DAMAGE:
+            raise
+    end = min(position + length, os.fstat(descriptor).st_size)
+    edges = [position, *range(position - position % _PAGE + _PAGE, end, _PAGE), end]
+    if len(edges) == 2:
+        return bytes(max(end - position, 0))
+    return b"".join(_read(descriptor, start, stop - start) for start, stop in itertools.pairwise(edges))
 
 
 @functools.lru_cache(maxsize=4)

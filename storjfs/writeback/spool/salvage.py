@@ -45,8 +45,10 @@ def records_in(log: Log, span: Span, write_end: int) -> Iterator[tuple[Record | 
         following = record.end_position if record else _next_sound(log, stored, position)
         length = following - position - log.header_size - TAG_SIZE
         if not record and position == 0 and log.marker:
-            record = Record(log, 0, 0, Edit.LABEL, 0, length)
-        elif not record and 0 < length <= MAX_PAYLOAD:
+            yield None, False  # the label, and perhaps more
+            position = following
+            continue
+        if not record and 0 < length <= MAX_PAYLOAD:
             record = Record(log, position, seq, Edit.WRITE, write_end, length)
         if not record or record.edit is not Edit.LABEL:
             yield record, is_sound
