@@ -131,7 +131,7 @@ class Paths:
         for slot, node in list(folder.children.items()):
             if self._tree.child(folder, slot) is not node or self._tree.has(folder, slot + b"/"):
                 outdated.append(Outdated(inode, names.name_of(slot.removesuffix(b"/"))))
-            elif node.inode and not isinstance(node, Folder):
+            if node.inode and not isinstance(node, Folder):
                 outdated.append(Outdated(node.inode, None))
         outdated += [
             Outdated(inode, names.name_of(slot.removesuffix(b"/"))) for slot in sorted(folder.replaced)

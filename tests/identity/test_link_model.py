@@ -6,6 +6,7 @@ from collections import defaultdict
 
 import pytest
 
+from storjfs.writeback.links.records import name_in
 from storjfs.writeback.planning import timing
 
 FOLDERS = ["", "d/", "e/", "d/s/", "e/s/"]
@@ -66,9 +67,9 @@ def test_random_changes_end_as_on_a_local_disk(new_fs, remote, tmp_path, monkeyp
             assert (fs.sync(), fs.status().conflicts) == ([], [])
             stored = {key.decode(): data for key, data in remote.contents().items() if b".file_" not in key}
             assert stored == {name: path.read_bytes() for name, path in files.items()}
-            records = [key for key in remote.objects if key.startswith(b".storjfs-links/")]
+            records = [info for key, info in remote.infos().items() if key.startswith(b".storjfs-links/")]
             linked = [info for info in remote.infos().values() if "storjfs:link" in info.metadata]
-            assert len(records) == len(linked)
+            assert sorted(map(name_in, records)) == sorted(info.key for info in linked)
         if event in ("crash", "afresh"):
             fs.crash() if event == "crash" else fs.remount_afresh()
         elif event == "refresh":

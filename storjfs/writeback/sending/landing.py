@@ -123,7 +123,7 @@ class Landing:
             file.content.update_metadata(metadata)
 
     def _give_way(self, file: File, theirs: ObjectInfo) -> None:
-        if not ((_is_marker_slot(file) or file.opens.follows) and file.size == theirs.size == 0):
+        if file.size or not (file.opens.follows or (_is_marker_slot(file) and not theirs.size)):
             self.step_aside(file, theirs.key)
             return
         self.adopt(file, theirs)
@@ -136,10 +136,12 @@ class Landing:
             self._files.links.secede(file)
 
     def adopt(self, file: File, theirs: ObjectInfo) -> None:
-        self._files.custody.drop(file, Reason.EMPTY)  # both made the folder, or the lock file
+        """Both made the folder, or the file that is being locked."""
+        self._files.custody.drop(file, Reason.EMPTY)
         old = file.stored
         self._changes.set_stored(file, theirs)
-        metadata = with_identity_of({**theirs.metadata, **file.metadata}, theirs.metadata)
+        ours = {} if file.opens.follows else file.metadata
+        metadata = with_identity_of({**theirs.metadata, **ours}, theirs.metadata)
         file.base, file.metadata = (
             theirs,
             with_later_times(metadata, theirs.metadata) if file.optional else metadata,

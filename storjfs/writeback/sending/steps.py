@@ -17,6 +17,7 @@ from storjfs.writeback.sending.losses import Losses
 from storjfs.writeback.sending.moves import Moves
 from storjfs.writeback.sending.segments import Segments
 from storjfs.writeback.sending.uploads import Uploads
+from storjfs.writeback.sending.whole_folders import WholeFolders
 from storjfs.writeback.spool.logs import DamagedLog
 from storjfs.writeback.tree.nodes import File, Folder, Node
 
@@ -40,6 +41,7 @@ class Steps:
         self._links = LinkSteps(remote, files, self._landing, losses)
         self.copies = Copies(remote, files, self._landing)
         self._folders = FolderSteps(files, self._landing)
+        self._whole_folders = WholeFolders(remote, files, self._landing)
         self.delete = Deletes(remote, files, timing.late_seconds).delete
 
     async def run(self, step: Step, node: Node, since: float) -> None:
@@ -65,6 +67,7 @@ class Steps:
     async def _run(self, step: Step, node: Node, since: float) -> None:
         match step, node:
             case Step.FOLLOW_MOVE, Folder():
+                await self._whole_folders.try_move(node, since)
                 await self._folders.follow_move(node, since)
             case Step.REVIEW, Folder():
                 await self._folders.review(node)
