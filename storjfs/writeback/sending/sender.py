@@ -279,7 +279,7 @@ class Sender:
 
     def _pass_ticket_on(self, file: File, key: bytes, ticket: int, began: float) -> None:
         """What is left was changed after the upload began, so a sync from before need not wait for it."""
-        is_stored = file.stored and file.stored.key == key and not file.retired
+        is_stored = file.stored and file.stored.key == key and not (file.retired or file.has_old_records)
         if is_stored and file.ticket is not None and file.ticket < ticket <= self._store.journal.last_ticket:
             with self._store.transaction(essential=True):
                 self._files.changes.set_ticket(file, ticket)
