@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 PARALLEL_FILES = 24
 MIN_INTERVAL = 2
-NO_ROOM = "the pinned files do not fit in the state folder; raise --cache-size, or unpin some"
+NO_ROOM = "the pinned files do not fit; raise --cache-size, free disk space, or unpin some"
 
 
 @dataclass(frozen=True)
