@@ -87,7 +87,8 @@ def _file_row(file: File) -> Row:
     if link := file.link:
         data["link"] = [*link[:3], None if link.records is None else list(map(info_to_json, link.records))]
         claims.append((Claim.GROUP, group_claim(link.group)))
-    data["numbers"] = [file.number, file.new_id]
+    if file.number or file.new_id:
+        data["numbers"] = [file.number, file.new_id]
     if file.optional:
         data["optional"] = True
     return Row(
