@@ -242,7 +242,7 @@ class Filesystem:
     def _entry_changed(self, folder: Folder, slot: bytes) -> None:
         def note() -> None:
             folder.denied.pop(slot.removesuffix(b"/"), None)
-            self._activity.notice_change()
+            self._activity.notice_change(folder)
 
         self._files.folders.note_entries_changed(folder, time.time_ns())
         self._store.on_commit(note)

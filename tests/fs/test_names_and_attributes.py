@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from storjfs.fs import attributes, names
-from storjfs.writeback.tree import times
 from storjfs.fs.attributes import Changes, Owner
 from storjfs.writeback.sending.landing import merged
+from storjfs.writeback.tree import times
 from storjfs.writeback.tree.conflicts import conflict_name
 
 seeded = settings(derandomize=True, database=None, deadline=None)

@@ -12,8 +12,8 @@ from storjfs.remote.errors import RemoteError
 from storjfs.writeback.files.editing import Editing
 from storjfs.writeback.tree.changes import Changes
 from storjfs.writeback.tree.folder_times import FolderTimes, accounted_until
-from storjfs.writeback.tree.identity import ID_KEY, arrival_of, derived_number, fresh_number
-from storjfs.writeback.tree.markers import FORMAT, FORMAT_KEY
+from storjfs.writeback.tree.identity import arrival_of
+from storjfs.writeback.tree.markers import FORMAT, FORMAT_KEY, ID_KEY
 from storjfs.writeback.tree.nodes import File, Folder, Node, Unlinked
 from storjfs.writeback.tree.times import CTIME, MTIME, SEEN, format_time, nanoseconds
 
@@ -71,7 +71,7 @@ class Folders:
         self._changes.edit(marker)
         marker.optional = optional
         if ids:
-            marker.new_id, marker.number = ids
+            (marker.new_id, marker.number), marker.id_key = ids, marker.last_key
         return marker
 
     def require(self, marker: File) -> None:
@@ -83,20 +83,15 @@ class Folders:
     def give_identity(self, folder: Folder, metadata: Metadata, *, optional: bool) -> None:
         """To one that was just made."""
         marker = self.set_metadata(folder, metadata, optional=optional)
-        marker.new_id = marker.number = fresh_number()
+        self._changes.renumber(marker)
 
     def note_entries_changed(self, folder: Folder, now_ns: int) -> None:
         if not self._note(folder, {MTIME: format_time(now_ns), CTIME: str(now_ns)}):
             self._tree.store.on_commit(functools.partial(self.times.remember, folder, now_ns))
 
     def note_renaming(self, folder: Folder, now_ns: int) -> None:
-        """Before it moves. A number that follows from its name stays with that name."""
-        assert folder.entry
-        by_name = derived_number(
-            self._changes.numbers.of_folder(folder.entry.folder, own=True), folder.entry.slot
-        )
-        if (marker := self._note(folder, {CTIME: str(now_ns)})) and marker.new_id == by_name:
-            marker.new_id = fresh_number()
+        """Before it moves, so that it keeps its number."""
+        self._note(folder, {CTIME: str(now_ns)})
 
     def note_arrival(self, folder: Folder, info: ObjectInfo) -> None:
         """An object that we moved would look to the next mount as if another tool had added it."""

@@ -5,6 +5,7 @@ from collections import deque
 import trio
 
 from storjfs.cache.listing import NEVER
+from storjfs.writeback.tree.nodes import Folder
 
 # In quiet times:
 BURST_GAP = 0.3
@@ -13,6 +14,12 @@ BURST_LENGTH = 10  # time for a slow machine to take in a GiB
 STORM_WINDOW = 0.5
 
 STORM_CHANGES = 20  # of names, within the window
+CROWD = 20  # changes of names in one folder,
+CROWD_GAP = 2  # each within so many seconds of the last
+
+
+def is_crowded(folder: Folder, now: float) -> bool:
+    return folder.crowd > CROWD and now < folder.crowded_at + CROWD_GAP
 
 
 class Activity:
@@ -30,9 +37,13 @@ class Activity:
         self._burst_bytes += size
         self._burst_ends = now + BURST_GAP * self._quiet_time
 
-    def notice_change(self) -> None:
+    def notice_change(self, folder: Folder) -> None:
         self.notice_write()
-        self._changes.append(trio.current_time())
+        self._changes.append(now := trio.current_time())
+        if now > folder.crowded_at + CROWD_GAP:  # a folder that was just made belongs to the work above it
+            above = folder.entry and folder.entry.folder
+            folder.crowd = above.crowd if above and folder.made_here and is_crowded(above, now) else 0
+        folder.crowd, folder.crowded_at = folder.crowd + 1, now
 
     @property
     def in_short_burst(self) -> bool:

@@ -3,16 +3,29 @@
 import heapq
 import itertools
 import math
+from collections import Counter, OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 
 from storjfs.cache.listing import NEVER
+from storjfs.writeback.planning.activity import is_crowded
 from storjfs.writeback.planning.planner import Step, Trouble
 from storjfs.writeback.tree.nodes import File, Node
 
 MAX_TASKS = 4000
+LANE_TASKS = 1000  # at most of fresh ones, and of the backlog's that can go ahead
+JUST_CHANGED = 0.1
 FIRST_PATIENCE = 1  # seconds after which a waiting node is looked at again, should no event have woken it
 LONGEST_PATIENCE = 30
+
+
+class Lane(IntEnum):
+    """The lanes take turns, so that none can starve another."""
+
+    FRESH = 0
+    BULK = 1  # in a folder where programs are changing many names
+    BACKLOG = 2  # from the journal, or of a renamed folder
 
 
 @dataclass(frozen=True)
@@ -29,7 +42,7 @@ class Problem:
 class Task:
     node: Node
     row_id: int
-    from_backlog: bool = False
+    lane: Lane
     look_at: float = math.inf  # when to plan it again
     has_news: bool = False  # for those who wait for it
     hurried: bool = False
@@ -51,15 +64,14 @@ class Agenda:
         self.has_overflowed = False  # the journal has rows that may need a step, and are not here
         self._looks: list[tuple[float, int]] = []
         self._waiters: dict[Node, dict[Task, None]] = {}
-        self._ready: tuple[dict[Task, None], dict[Task, None]] = (
-            {},
-            {},
-        )  # a fresh change overtakes the backlog
+        self._ready: list[OrderedDict[Task, None]] = [OrderedDict() for _ in Lane]
+        self._counts: Counter[Lane] = Counter()
+        self._turns = 0
 
     @property
     def room_for_backlog(self) -> int:
-        lively = sum(not (task.problem or task.waits_for) for task in self.tasks.values())
-        return MAX_TASKS // 2 - lively if lively < MAX_TASKS // 4 else 0
+        lively = sum(task.lane is Lane.BACKLOG and _is_lively(task) for task in self.tasks.values())
+        return LANE_TASKS - lively if lively < LANE_TASKS // 2 else 0
 
     def task_of(self, node: Node) -> Task | None:
         return self.tasks.get(node.id)
@@ -68,18 +80,21 @@ class Agenda:
         problem = (task := self.task_of(node)) and task.problem
         return Trouble.NONE if not problem else Trouble.PASSING if problem.passing else Trouble.LASTING
 
-    def admit(self, node: Node, now: float, *, from_backlog: bool = False) -> Task:
+    def admit(self, node: Node, now: float, lane: Lane = Lane.FRESH) -> Task:
         if not (task := self.task_of(node)):
             if len(self.tasks) >= MAX_TASKS:
                 self._make_room()
-            task = self.tasks[node.id] = Task(node, node.id, from_backlog)
+            lane = Lane.BULK if lane is Lane.FRESH and self._counts[lane] >= LANE_TASKS else lane
+            task = self.tasks[node.id] = Task(node, node.id, lane)
+            self._counts[lane] += 1
             self.look_at(task, now)
         return task
 
     def _make_room(self) -> None:
         for task in list(itertools.islice(self.tasks.values(), MAX_TASKS // 10)):
             is_open = isinstance(task.node, File) and task.node.opens.handles
-            if task.node.busy or is_open or (task.hurried and task.node in self._waiters):
+            has_place = task.lane is not Lane.BULK and _is_lively(task)
+            if task.node.busy or is_open or has_place or (task.hurried and task.node in self._waiters):
                 self.tasks[task.row_id] = self.tasks.pop(task.row_id)
             else:
                 self.drop(task)
@@ -87,17 +102,32 @@ class Agenda:
 
     def drop(self, task: Task) -> None:
         self.withdraw(task)
-        self._ready[task.from_backlog].pop(task, None)
-        self.tasks.pop(task.row_id, None)
+        self._ready[task.lane].pop(task, None)
+        if self.tasks.get(task.row_id) is task:
+            del self.tasks[task.row_id]
+            self._counts[task.lane] -= 1
 
     def wake(self, node: Node, now: float) -> None:
         """Something has happened to the node."""
         if not node.id:
             self.wake_waiters(node, now)
         elif node.entry or isinstance(node, File):
-            task = self.admit(node, now)
+            lane, task = _lane_for(node, now), self.task_of(node)
+            if not task and lane is Lane.BACKLOG and self._counts[lane] >= LANE_TASKS:
+                self.has_overflowed = True
+                self.wake_waiters(node, now)
+                return
+            task = task or self.admit(node, now, lane)
+            if lane is Lane.FRESH and task.lane is not lane and now - node.changed_at < JUST_CHANGED:
+                self._promote(task)
             task.has_news, task.patience = True, FIRST_PATIENCE
             self.look_at(task, now)
+
+    def _promote(self, task: Task) -> None:
+        if self._counts[Lane.FRESH] < LANE_TASKS:
+            self._ready[task.lane].pop(task, None)
+            self._counts.update({task.lane: -1, Lane.FRESH: 1})
+            task.lane = Lane.FRESH
 
     def wake_waiters(self, node: Node, now: float) -> None:
         for task in self._waiters.get(node, ()):
@@ -145,16 +175,50 @@ class Agenda:
         task.patience = min(2 * task.patience, LONGEST_PATIENCE)
 
     def set_ready(self, task: Task) -> None:
-        self._ready[task.from_backlog][task] = None
+        self._ready[task.lane][task] = None
 
     @property
     def ready_count(self) -> int:
         return sum(map(len, self._ready))
 
+    @property
+    def has_fresh(self) -> bool:
+        return bool(self._ready[Lane.FRESH])
+
     def ready(self) -> Iterator[Task]:
         return itertools.chain(*self._ready)
 
-    def take_ready(self) -> Task | None:
-        if task := next(self.ready(), None):
-            del self._ready[task.from_backlog][task]
-        return task
+    def longest_unsent_since(self) -> float:
+        """Of the tasks that are next in their lanes."""
+        return min((next(iter(lane)).node.unsent_since for lane in self._ready if lane), default=math.inf)
+
+    def take_ready(self, *, only_fresh: bool = False) -> Task | None:
+        for _ in _TURNS:
+            self._turns += 1
+            lane, is_newest = _TURNS[self._turns % len(_TURNS)]
+            if self._ready[lane] and (lane is Lane.FRESH or not only_fresh):
+                return self._ready[lane].popitem(last=is_newest)[0]
+        return None
+
+
+# The newest in bulk goes too: it may be a single save, in a folder that a copy has just filled.
+_TURNS = (
+    (Lane.FRESH, False),
+    (Lane.BULK, False),
+    (Lane.BACKLOG, False),
+    (Lane.FRESH, False),
+    (Lane.BULK, True),
+    (Lane.BACKLOG, False),
+)
+
+
+def _is_lively(task: Task) -> bool:
+    return not (task.problem or task.waits_for)
+
+
+def _lane_for(node: Node, now: float) -> Lane:
+    if not (entry := node.entry):
+        return Lane.BULK
+    if entry.folder.move and not (isinstance(node, File) and node.content):
+        return Lane.BACKLOG
+    return Lane.BULK if is_crowded(entry.folder, now) else Lane.FRESH

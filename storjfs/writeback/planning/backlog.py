@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from storjfs.cache.listing import NEVER
 from storjfs.cache.sealing import Damaged
-from storjfs.writeback.planning.agenda import Agenda
+from storjfs.writeback.planning.agenda import Agenda, Lane
 from storjfs.writeback.tree.nodes import File
 from storjfs.writeback.tree.store import Store
 from storjfs.writeback.tree.tree import Tree
@@ -60,7 +60,7 @@ class Backlog:
         for row_id in page:
             with contextlib.suppress(Damaged):  # the journal has noted it
                 if node := self._store.get(row_id):
-                    self._agenda.admit(node, now, from_backlog=True)
+                    self._agenda.admit(node, now, Lane.BACKLOG)
                     if isinstance(node, File):
                         self._on_file(node)
         self._after = page[-1] if len(page) == room else None

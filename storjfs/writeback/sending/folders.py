@@ -9,10 +9,9 @@ from storjfs.cache.listing import Listing
 from storjfs.writeback.files.files import Files
 from storjfs.writeback.sending.landing import Landing, Superseded
 from storjfs.writeback.state.row import Kind
-from storjfs.writeback.tree.identity import ID_KEY
-from storjfs.writeback.tree.markers import FORMAT_KEY, MARKER_SLOTS, TOKEN_KEY, is_marker
+from storjfs.writeback.tree.markers import MARKER_SLOTS, is_bare, is_marker
 from storjfs.writeback.tree.nodes import File, Folder, Move, Node
-from storjfs.writeback.tree.times import ATIME, CTIME, MTIME, SEEN, nanoseconds
+from storjfs.writeback.tree.times import CTIME, nanoseconds
 
 BATCH = 250  # entries in one transaction
 
@@ -147,8 +146,7 @@ class FolderSteps:
 
 
 def _has_only_times(marker: File) -> bool:
-    keys = {FORMAT_KEY, TOKEN_KEY, ID_KEY, ATIME, CTIME, MTIME, SEEN}
-    return marker.optional and marker.metadata.keys() <= keys
+    return marker.optional and is_bare(marker.metadata)
 
 
 async def _go_on(folder: Folder, move: Move) -> None:

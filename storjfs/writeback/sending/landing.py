@@ -19,8 +19,7 @@ from storjfs.writeback.sending.growth import with_record_of
 from storjfs.writeback.sending.stamps import with_identity_of
 from storjfs.writeback.spool.logs import Upload
 from storjfs.writeback.tree.folder_times import with_later_times
-from storjfs.writeback.tree.identity import ID_KEY
-from storjfs.writeback.tree.markers import MARKER_SLOTS, SPARE_PREFIX, TOKEN_KEY, stamped
+from storjfs.writeback.tree.markers import ID_KEY, MARKER_SLOTS, SPARE_PREFIX, TOKEN_KEY, stamped
 from storjfs.writeback.tree.nodes import Call, File, Intent, Unlinked
 from storjfs.writeback.tree.times import times_in
 

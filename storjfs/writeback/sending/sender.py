@@ -14,7 +14,7 @@ from storjfs.cache.sealing import Damaged
 from storjfs.remote.base import Remote
 from storjfs.writeback.files.files import Files
 from storjfs.writeback.planning.activity import Activity
-from storjfs.writeback.planning.agenda import Agenda, Task
+from storjfs.writeback.planning.agenda import Agenda, Lane, Task
 from storjfs.writeback.planning.backlog import Backlog
 from storjfs.writeback.planning.planner import Planner, Step, Wait, streamable
 from storjfs.writeback.planning.timing import PATIENT, Timing, look_since, seconds_until_expiring
@@ -26,10 +26,12 @@ from storjfs.writeback.signal import Signal
 from storjfs.writeback.tree.nodes import File, Node
 
 WORKERS = 64
+FRESH_WORKERS = 8  # of those, which long uploads in bulk cannot take
 ROUND = 1000  # nodes that are planned without a pause
 SHORTEST_PAUSE = 0.002  # so that a step is ready strictly after what the step before it saw
 PAUSE_FACTOR = 3
 STORM_INTERVAL = 0.5  # seconds from one step's start to the next, while programs keep the mount very busy
+STORM_PATIENCE = 5  # ticks after which a change gives way to them no longer
 
 _TICKETED = PATIENT | {Step.RESOLVE, Step.ABORT, Step.FOLLOW_MOVE, Step.SALVAGE}  # a sync waits for these
 _LOCAL = {Step.CONCLUDE, Step.SALVAGE, Step.KEEP_GROWTH}
@@ -54,7 +56,7 @@ class Sender:
         self.steps = Steps(remote, files, self._planner, timing, activity)
         self._doomed: dict[Task, None] = {}
         self._running: dict[Task, None] = {}
-        self._workers = 0
+        self._workers = self._bulk_steps = 0
         self._was_short_of_room = False
         self._storm_turn = trio.Lock()
         self._woken = Signal()
@@ -112,7 +114,7 @@ class Sender:
             }
             if Step.UPLOAD not in steps:
                 relieve(self._files, desperate=not steps)
-        for _ in range(min(self.agenda.ready_count, WORKERS - self._workers)):
+        for _ in range(min(self.agenda.ready_count, WORKERS - self._workers) * self._has_work):
             self._workers += 1
             nursery.start_soon(self._work)
         if self._doomed and not self.is_deleting and self.agenda.next_look > now:
@@ -228,21 +230,41 @@ class Sender:
 
     # Running
 
+    @property
+    def _is_nearly_full(self) -> bool:
+        return self._bulk_steps >= WORKERS - FRESH_WORKERS
+
+    @property
+    def _has_work(self) -> bool:
+        return self.agenda.has_fresh if self._is_nearly_full else bool(self.agenda.ready_count)
+
     async def _work(self) -> None:
         try:
-            while self.agenda.ready_count:
+            while self._has_work:
                 await self._trickle_in_storm()
-                if (task := self.agenda.take_ready()) and task.step is not Step.DELETE and self._begin(task):
-                    await self._run(task)
+                task = self.agenda.take_ready(only_fresh=self._is_nearly_full)
+                if task and task.step is not Step.DELETE and self._begin(task):
+                    self._bulk_steps += (is_bulk := task.lane is not Lane.FRESH)
+                    try:
+                        await self._run(task)
+                    finally:
+                        self._bulk_steps -= is_bulk
                 await trio.lowlevel.checkpoint()
         finally:
             self._workers -= 1
 
+    @property
+    def _gives_way(self) -> bool:
+        if not self._activity.in_storm or self._is_awaited:
+            return False
+        waited = trio.current_time() - self.agenda.longest_unsent_since()
+        return waited < STORM_PATIENCE * self._timing.tick
+
     async def _trickle_in_storm(self) -> None:
-        if self._activity.in_storm:
+        if self._gives_way:
             async with self._storm_turn:
                 with trio.move_on_after(STORM_INTERVAL):
-                    while self._activity.in_storm and not self._is_awaited:
+                    while self._gives_way:
                         await trio.sleep(0.02)
 
     def _begin(self, task: Task) -> bool:

@@ -4,8 +4,8 @@ from storjfs.remote.base import Metadata, Remote
 from storjfs.remote.errors import MetadataTooLarge
 from storjfs.writeback.files.files import Files
 from storjfs.writeback.tree import identity
-from storjfs.writeback.tree.identity import ID_KEY, LINK_KEY, Id
-from storjfs.writeback.tree.markers import TOKEN_KEY
+from storjfs.writeback.tree.identity import LINK_KEY, Id
+from storjfs.writeback.tree.markers import ID_KEY, TOKEN_KEY
 from storjfs.writeback.tree.nodes import File
 from storjfs.writeback.tree.times import CTIME, all_at, nanoseconds
 
@@ -36,13 +36,13 @@ class Stamps:
     def _id_of(self, file: File, key: bytes, metadata: Metadata) -> Id:
         """An ID is only ever written for one key, or an old version that came back would share it."""
         if (stored := file.stored) and stored.key == key:
-            return Id(file.new_id or identity.own_number(stored), identity.arrival_of(stored))
+            return Id(file.id_to_store or identity.own_number(stored), identity.arrival_of(stored))
         if not file.new_id and LINK_KEY not in metadata and (found := identity.id_at(key, metadata)):
             return found
         arrived_ns, folders = 0, self._files.folders
         if (entry := file.entry) and not folders.keeps_times(entry.folder):
             arrived_ns = nanoseconds(folders.times.metadata(entry.folder), CTIME)
-        return Id(file.new_id or identity.fresh_number(), arrived_ns)
+        return Id(file.id_to_store or identity.fresh_number(), arrived_ns)
 
     def _linked(self, file: File, group: int, metadata: dict[str, str]) -> dict[str, str]:
         token, base = metadata[TOKEN_KEY], file.stored or file.base

@@ -104,9 +104,10 @@ class Changes:
             name.number = 0
 
     def renumber(self, file: File) -> None:
-        """Another client's version goes on as the file that this one was."""
+        """It is another file than any that had its number."""
         self.edit(file)
         file.number = file.new_id = fresh_number()
+        file.id_key = b""
 
     # Places
 

@@ -11,10 +11,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from storjfs.remote.base import Metadata, ObjectInfo
-from storjfs.writeback.tree.markers import TOKEN_KEY, TOKEN_LENGTH
+from storjfs.writeback.tree.markers import ID_KEY, TOKEN_KEY, TOKEN_LENGTH
 from storjfs.writeback.tree.times import CTIME, nanoseconds
 
-ID_KEY = "storjfs:id"
 LINK_KEY = "storjfs:link"
 ROOT_NUMBER = 1
 MAX_SUPERSEDED = 4

@@ -1,6 +1,7 @@
 """Names and metadata that mean something to storjfs."""
 
 from storjfs.remote.base import Metadata
+from storjfs.writeback.tree.times import ATIME, CTIME, MTIME, SEEN
 
 PLACEHOLDER = b".file_placeholder"
 MARKER_SLOTS = (PLACEHOLDER, b"")  # an empty object in either slot stands for its folder
@@ -13,6 +14,7 @@ FORMAT_KEY = "storjfs:format"
 FORMAT = "1"
 TOKEN_KEY = "storjfs:write"  # random for each upload, so that we know our own after a lost reply
 TOKEN_LENGTH = 16
+ID_KEY = "storjfs:id"
 
 
 def stamped(metadata: Metadata, token: str) -> Metadata:
@@ -21,6 +23,11 @@ def stamped(metadata: Metadata, token: str) -> Metadata:
 
 def is_marker(slot: bytes, size: int) -> bool:
     return size == 0 and slot in MARKER_SLOTS
+
+
+def is_bare(metadata: Metadata) -> bool:
+    """Of a marker: it has no attributes but times."""
+    return metadata.keys() <= {FORMAT_KEY, TOKEN_KEY, ID_KEY, ATIME, CTIME, MTIME, SEEN}
 
 
 def is_hidden(prefix: bytes, slot: bytes) -> bool:

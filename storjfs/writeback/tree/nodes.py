@@ -16,7 +16,7 @@ from storjfs.writeback.links.records import name_in
 from storjfs.writeback.spool.content import Content, Mark
 from storjfs.writeback.spool.logs import Upload
 from storjfs.writeback.state.row import Row
-from storjfs.writeback.tree.identity import is_member, membership_of
+from storjfs.writeback.tree.identity import derived_number, is_member, membership_of
 from storjfs.writeback.tree.markers import LINKS_SLOT
 
 
@@ -166,6 +166,8 @@ class Folder(Node):
     rowless: set[bytes] = field(default_factory=set)  # some slots of which the journal has nothing
     unlisted_until: float = NEVER  # it is so new that the bucket is not asked what it holds
     derived_ns: int = 0  # the latest time that it has shown for want of a stored one
+    crowd: int = 0  # changes of names in quick succession,
+    crowded_at: float = NEVER  # and when the latest was
     last_number: int = 0  # as shown, for after it has gone
     denied: dict[bytes, float] = field(default_factory=dict)  # names the kernel takes as absent, until when
     replaced: set[bytes] = field(default_factory=set)  # slots whose old node the kernel may still hold
@@ -207,6 +209,7 @@ class File(Node):
     link: Link | None = None
     number: int = 0  # its inode number, once shown or tracked
     new_id: int = 0  # for its next upload or update to store
+    id_key: bytes = b""  # if that follows from its folder's name: the key at which it holds
     optional: bool = False  # its change of metadata is only bookkeeping, which a refusal may drop
 
     shares: "File | None" = None  # the node that stands for all names of its file, unless it is that itself
@@ -226,6 +229,11 @@ class File(Node):
     @property
     def is_bookkeeping(self) -> bool:
         return bool(self.optional and self.entry and (not self.stored or self.stored.key == self.entry.key))
+
+    @property
+    def id_to_store(self) -> int:
+        has_moved = self.new_id and self.id_key and self.id_key != self.last_key
+        return derived_number(self.new_id, self.last_key) if has_moved else self.new_id
 
     @property
     def has_unsent_attributes(self) -> bool:
@@ -298,6 +306,7 @@ JOURNALLED: dict[type[Node], tuple[str, ...]] = {
         "link",
         "number",
         "new_id",
+        "id_key",
         "optional",
     ),
 }

@@ -9,12 +9,12 @@ import sqlite3
 
 from storjfs.remote.base import ObjectInfo
 from storjfs.writeback.tree.identity import (
-    ID_KEY,
     ROOT_NUMBER,
     derived_number,
     fresh_number,
     own_number,
 )
+from storjfs.writeback.tree.markers import ID_KEY
 from storjfs.writeback.tree.nodes import File, Folder
 from storjfs.writeback.tree.tree import Tree
 
@@ -39,7 +39,7 @@ class Numbers:
         if file.link:
             return file.link.group
         info = file.stored or file.base
-        return file.new_id or (own_number(info) if info else fresh_number())
+        return file.id_to_store or (own_number(info) if info else fresh_number())
 
     def of_folder(self, folder: Folder, *, own: bool = False) -> int:
         """That of its marker. With none that has an ID, it follows from its name and the folder above."""

@@ -89,6 +89,8 @@ def _file_row(file: File) -> Row:
         claims.append((Claim.GROUP, group_claim(link.group)))
     if file.number or file.new_id:
         data["numbers"] = [file.number, file.new_id]
+    if file.id_key:
+        data["id_key"] = text(file.id_key)
     if file.optional:
         data["optional"] = True
     return Row(
@@ -130,6 +132,7 @@ def node_from(row_id: int, row: Row, parent: Folder | None, new_content: Callabl
     file.retired = tuple(map(upload_from_json, data.get("retired", ())))
     file.copies, file.lent_to = tuple(data.get("copies", ())), data.get("lent_to", 0)
     file.number, file.new_id = data.get("numbers", (0, 0))
+    file.id_key = raw(data.get("id_key", ""))
     file.optional = data.get("optional", False)
     if link := data.get("link"):
         file.link = Link(
