@@ -1,4 +1,5 @@
 import errno
+import os
 import stat
 
 import pytest
@@ -6,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from storjfs.fs import attributes, names
-from storjfs.fs.attributes import Changes, Owner
+from storjfs.fs.attributes import Changes
+from storjfs.fs.defaults import Defaults
 from storjfs.writeback.sending.landing import merged
 from storjfs.writeback.tree import times
 from storjfs.writeback.tree.conflicts import conflict_name
@@ -16,7 +18,7 @@ awkward = st.sampled_from(
     [b".", b"%", b"=", b"~", b"\0", b"a", b"\xff", names.ESCAPE, b"x" * 120, b".file_placeholder"]
 )
 components = st.lists(awkward, max_size=5).map(b"".join)
-ME = Owner(1000, 100)
+ME = Defaults.of(None, None, None, None)
 
 
 @seeded
@@ -61,7 +63,7 @@ def test_rclones_times(text, time_ns):
 
 
 def test_the_stored_form_of_attributes():
-    changes = Changes(mode=0o4750, uid=1000, gid=7, atime_ns=5, mtime_ns=1_500_000_000, ctime_ns=9)
+    changes = Changes(mode=0o4750, uid=os.getuid(), gid=7, atime_ns=5, mtime_ns=1_500_000_000, ctime_ns=9)
     metadata = attributes.applied(attributes.of_type(stat.S_IFCHR, 259), changes, ME, folder=False)
     assert attributes.with_xattr(metadata, b"user.a b", b"\0\xff") == {
         "rclone:mtime": "1970-01-01T00:00:01.5Z",
@@ -73,7 +75,7 @@ def test_the_stored_form_of_attributes():
         "storjfs:rdev": "259",
         "storjfs:xattr:a%20b": "AP8=",
     }
-    assert attributes.decode(metadata, Owner(42, 43), 0, folder=False)[:4] == (
+    assert attributes.decode(metadata, Defaults.of(42, 43, None, None), 0, folder=False)[:4] == (
         stat.S_IFCHR | 0o4750,
         42,
         7,

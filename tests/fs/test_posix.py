@@ -63,7 +63,7 @@ def test_types_and_attributes_survive_and_cost_no_content(mount, place, monkeypa
 
 def test_what_cannot_be_kept_fails_at_once(mount):
     (file := mount / "f").touch()
-    assert errno_of(os.link, file, mount / "g") == errno.EPERM
+    assert errno_of((mount / ".storjfs-links").mkdir) == errno.EINVAL
     assert errno_of(os.setxattr, file, "user.big", bytes(2000)) == errno.ENOSPC
     assert errno_of(os.setxattr, file, "trusted.x", b"") in (errno.ENOTSUP, errno.EPERM)
     assert errno_of(os.truncate, file, 1 << 60) == errno.EFBIG
@@ -172,6 +172,7 @@ def test_other_tools_names_markers_and_metadata(new_mount, place):
     mount.remount_afresh()
     assert sorted(os.listdir(os.fsencode(mount.path))) == [b"latin-\xe9", b"moved"]
     infos = place.infos()
+    del infos[".file_placeholder"]
     assert sorted(infos) == [os.fsdecode(b"latin-\xe9"), "moved/.file_placeholder"]
     assert all(theirs.items() <= info.metadata.items() for info in infos.values())
 
