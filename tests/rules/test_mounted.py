@@ -7,6 +7,7 @@ import time
 import pytest
 
 from storjfs.remote.base import EXPIRES_KEY
+from storjfs.remote.history.records import is_record_key
 from tests.support.gateway import SHA256
 from tests.support.mounts import SEGMENT, eventually, hand_over, noise
 
@@ -81,7 +82,7 @@ def test_renames_land_under_a_default_retention_and_a_legal_hold(lockable, mount
         mount.sync()
         assert reader.read() == new
     assert lockable.contents() == {"report": new, "e/held": b"held"}
-    assert lockable.history() == {
+    assert {key: sizes for key, sizes in lockable.history().items() if not is_record_key(key.encode())} == {
         "report": [5000, 3],
         "report.tmp": [None, 5000],
         "d/held": [None, 4],
