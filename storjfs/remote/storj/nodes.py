@@ -18,7 +18,7 @@ from storjfs.crypto.identity import Identity
 from storjfs.remote.base import Traffic
 from storjfs.remote.storj.budget import Bandwidth, Budget
 from storjfs.remote.storj.downlink import Downlink
-from storjfs.remote.storj.options import Options
+from storjfs.remote.storj.options import CHUNK_SIZE, LOCAL_CHUNK_SIZE, Options
 from storjfs.remote.storj.uplink import Uplink
 from storjfs.wire.address import Address, UnixPath
 from storjfs.wire.clocks import AwakeClock
@@ -85,6 +85,7 @@ class Nodes:
         # The other sockets are for hedges, and lie idle so that the next transfer finds its nodes connected.
         self.streams = Budget(sockets * 2 // 3)
         self.is_local = isinstance(satellite.endpoint, UnixPath)
+        self.chunk_size = LOCAL_CHUNK_SIZE if self.is_local else CHUNK_SIZE
         self.uplink = Uplink(self.is_local, report_uplink)  # downloads take no lanes
         self.downlink = Downlink(self.streams.total)
         self.receipts_doubted = False  # the satellite has refused some

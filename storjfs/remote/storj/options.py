@@ -13,6 +13,9 @@ MAX_PARTS = 10_000
 MAX_MOVE_SEGMENTS = 10_000
 MAX_PAGE_ITEMS = 1000
 
+CHUNK_SIZE = 256 << 10  # of a piece, in one message
+LOCAL_CHUNK_SIZE = 1000 << 10  # nodes ignore a wish for 1 MiB or more
+
 MIN_SOCKETS = 16
 _MOST_USEFUL_SOCKETS = 1600
 

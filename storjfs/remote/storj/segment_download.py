@@ -26,7 +26,6 @@ from storjfs.wire.flow import Flow
 from storjfs.wire.pb import metainfo_pb2 as pb
 from storjfs.wire.pb.piecestore_pb2 import PieceDownloadRequest
 
-_CHUNK_SIZE = 256 * 1024
 _MAX_EMPTY_MESSAGES = 16
 _REFILLS = 2
 
@@ -144,7 +143,9 @@ class SegmentDownload:
     async def _fetch(self, attempt: Attempt, piece: Piece) -> None:
         start = self._decoder.piece_start
         span = PieceDownloadRequest.Chunk(offset=start, chunk_size=self.piece_size)
-        request = PieceDownloadRequest(limit=attempt.limit, chunk=span, maximum_chunk_size=_CHUNK_SIZE)
+        request = PieceDownloadRequest(
+            limit=attempt.limit, chunk=span, maximum_chunk_size=self._nodes.chunk_size
+        )
         ordered = empty_messages = 0
         async with self._nodes.pool.stream(attempt.address, PIECESTORE + "Download") as stream:
             attempt.connected(stream)

@@ -22,6 +22,7 @@ from storjfs.remote.progress import offer_progress
 from storjfs.remote.storj.attempt import LARGE_PIECE, Attempt, Offer
 from storjfs.remote.storj.budget import Rows
 from storjfs.remote.storj.nodes import Nodes
+from storjfs.remote.storj.options import CHUNK_SIZE
 from storjfs.remote.storj.race import Race
 from storjfs.remote.storj.refusals import quoted
 from storjfs.remote.storj.satellite import Satellite
@@ -36,8 +37,7 @@ from storjfs.wire.pb.orders_pb2 import BLAKE3, PieceHash
 from storjfs.wire.pb.piecestore_pb2 import PieceUploadRequest, PieceUploadResponse
 from storjfs.wire.signed import piece_hash_bytes
 
-_CHUNK_SIZE = 256 * 1024  # of a piece, coded and sent at a time
-_PARITY_ROOM = 52 * _CHUNK_SIZE  # a chunk for each parity piece at Storj's default scheme
+_PARITY_ROOM = 52 * CHUNK_SIZE  # a chunk for each parity piece at Storj's default scheme
 _BLOCKS_PER_READ = 128  # about 1 MiB, which stays in the CPU's cache from the cipher to the pieces
 _SMALL_PIECE = 16 * 1024
 _RETRY_ROUNDS = 10
@@ -77,7 +77,8 @@ class SegmentUpload:
         """Store the pieces. The result lacks only the segment's wrapped key."""
         encrypted_size = cipher.encrypted_size(source.size)
         self.piece_size = self._scheme.piece_size(encrypted_size)
-        self._chunk_size = min(self.piece_size, self._nodes.bandwidth.step(_CHUNK_SIZE, self._missing([])))
+        step = self._nodes.bandwidth.step(self._nodes.chunk_size, self._missing([]))
+        self._chunk_size = min(self.piece_size, step)
         data_size = self._scheme.required * self.piece_size
         if data_size > len(buffer):
             buffer = np.empty(data_size, np.uint8)
