@@ -108,9 +108,7 @@ def test_pjdfstest(new_mount, tmp_path):
         print(name, len(lines), *lines, sep="\n    ")
     others = sum(len(lines) for name, lines in failed.items() if name not in long_paths)
     print(f"{total} cases, {sum(map(len, failed.values()))} failed, {others} outside the long-path files")
-    with_links = {"rename/00.t", "rename/23.t", "unlink/00.t"}
-    assert {name for name in failed if not name.startswith("link/")} <= long_paths | with_links
-    assert others <= 188
+    assert failed.keys() == long_paths and sum(map(len, failed.values())) <= 58
     mount.unmount()
 
 

@@ -1,7 +1,6 @@
 """fallocate, holes and unnamed files."""
 
 import contextlib
-import errno
 import json
 import os
 import sys
@@ -9,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 from tests.kernel import sparse_calls
-from tests.support.mounts import errno_of, noise, tree_of
+from tests.support.mounts import noise, tree_of
 
 ZERO_RANGE = 16
 
@@ -54,7 +53,6 @@ def test_a_punch_and_a_linked_file_survive_the_daemon_once_closed(place, new_mou
     os.fsync(files["synced"])
     os.fsync(files["dropped"])
     sparse_calls.link(files["synced"], mount / "synced")
-    assert errno_of(os.link, mount / "f", mount / "second name") == errno.EPERM
     mount.kill()
     for file in files.values():
         with contextlib.suppress(OSError):

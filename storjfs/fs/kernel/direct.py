@@ -4,6 +4,9 @@ import errno
 import logging
 import os
 
+import trio
+from cachetools import LRUCache
+
 from storjfs.fs.errors import refusal
 from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.kernel import protocol
@@ -20,6 +23,7 @@ log = logging.getLogger(__name__)
 Result = bytes | memoryview
 
 _CAPABILITIES = b"security.capability\0"  # asked for before each file's first write, and each chown
+_LISTED_AFTER_SEEK = 512  # bytes, which hold the longest entry
 _ZEROING = protocol.FALLOCATE_PUNCH_HOLE | protocol.FALLOCATE_ZERO_RANGE
 
 
@@ -28,6 +32,7 @@ class DirectCalls:
         self._fs = filesystem
         self._device = device
         self._privileges = Privileges(filesystem)
+        self._listed_to: LRUCache[int, int] = LRUCache(1024)  # by handle
         self.handlers: dict[int, Handler] = {
             protocol.OPEN: self._open,
             protocol.FLUSH: self._flush,
@@ -109,7 +114,15 @@ class DirectCalls:
     @interruptible
     async def _list(self, call: Call) -> Result:
         handle, offset, size = call.arguments(protocol.READ_IN)
-        await self._fs.streams.read(handle, offset, (reply := ListingReply(size)).add)
+        if offset and self._listed_to.get(handle) != offset:  # who seeks is likely to seek again
+            size = min(size, _LISTED_AFTER_SEEK)
+        reply = ListingReply(size)
+        try:
+            await self._fs.streams.read(handle, offset, reply.add)
+        except (Exception, trio.Cancelled):
+            if not reply.next_offset:  # or the kernel would never forget the entries that were counted
+                raise
+        self._listed_to[handle] = reply.next_offset
         return bytes(reply)
 
     @interruptible

@@ -52,6 +52,7 @@ class ListingReply:
     """A reply to READDIRPLUS."""
 
     def __init__(self, max_size: int) -> None:
+        self.next_offset = 0
         self._room = max_size
         self._parts: list[bytes] = []
 
@@ -76,6 +77,7 @@ class ListingReply:
             *(number, next_offset, len(name), stat.mode >> 12),
         )
         self._parts += record, padded
+        self.next_offset = next_offset
         return True
 
     def __bytes__(self) -> bytes:
