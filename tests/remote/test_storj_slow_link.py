@@ -89,3 +89,21 @@ async def test_an_outage_longer_than_the_timeout_does_not_lose_finished_pieces(o
         info = await beside(put(remote, b"f", content(1_000_000)), cut_off)
     assert recovered.is_set() and info.size == 1_000_000
     assert (network.counters() - before).piece_bytes_in < 100 * 34_816
+
+
+async def test_a_small_file_does_not_wait_for_a_large_one(remote, shaper):
+    """The large one needs 26 seconds of this link."""
+    small = []
+
+    async def save_meanwhile():
+        while remote.traffic.bytes_sent < 200_000:
+            await trio.sleep(0.1)
+        small.append(await put(remote, b"small", content(50_000)))
+        small.append(remote.traffic.bytes_sent)
+        shaper.limit(None)
+
+    shaper.limit(5)
+    large = await beside(put(remote, b"large", content(6_000_000)), save_meanwhile)
+    info, sent_by_then = small
+    assert (info.size, large.size) == (50_000, 6_000_000)
+    assert sent_by_then < 8_000_000

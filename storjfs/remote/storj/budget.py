@@ -17,12 +17,15 @@ from storjfs.crypto.erasure import Bytes
 from storjfs.remote.storj.pacing import TokenBucket
 from storjfs.remote.storj.refusals import Stalled
 
+SHORT_UPLOAD = 6 << 20  # of buffer, for about 2 MB of content. These do not queue behind longer ones
+
 _MAPPED_SIZE = 1 << 20  # larger buffers are mapped by us, so that they can be reused and given back
 _RESULTS_KEPT = 64
 _TRIMMED_AFTER = 16 << 20  # a read this long leaves the heap large, until it is trimmed
 _HUGE_PAGE = 2 << 20
 _MADV_POPULATE_WRITE = 23  # kernels before 5.14 refuse it, which does no harm
 _UPLOAD_SHARE = 0.75  # of memory: three full segments of the default budget, and room to read one beside them
+_SHORT_UPLOAD_SHARE = 0.1
 _BACKLOG_SECONDS = 60  # uploads begin when the link can send them about this soon, for their limits age
 _LEAST_BACKLOG = 16 << 20
 
@@ -83,7 +86,8 @@ class Memory:
 
     def __init__(self, total: int) -> None:
         self._all = Budget(total)
-        self._uploads = Budget(int(total * _UPLOAD_SHARE))
+        self._long_uploads = Budget(int(total * _UPLOAD_SHARE))
+        self._short_uploads = Budget(int(total * _SHORT_UPLOAD_SHARE))
         self._spare: list[tuple[Bytes, float]] = []  # with the time of their return, oldest first
         self._returned: deque[mmap.mmap] = deque(maxlen=_RESULTS_KEPT)
         self._heap_has_grown = False
@@ -91,11 +95,13 @@ class Memory:
     def fit_uploads(self, rate: float) -> None:
         """To a link that carries so many bytes a second."""
         backlog = max(rate * _BACKLOG_SECONDS, _LEAST_BACKLOG)
-        self._uploads.resize(int(min(backlog, self._all.total * _UPLOAD_SHARE)))
+        self._long_uploads.resize(int(min(backlog, self._all.total * _UPLOAD_SHARE)))
+        self._short_uploads.resize(int(min(backlog, self._all.total * _SHORT_UPLOAD_SHARE)))
 
     @contextlib.asynccontextmanager
     async def for_upload(self, size: int) -> AsyncIterator[Bytes]:
-        async with self._uploads.reserve(size), self.lease(size) as buffer:
+        uploads = self._short_uploads if size <= SHORT_UPLOAD else self._long_uploads
+        async with uploads.reserve(size), self.lease(size) as buffer:
             yield buffer
 
     @contextlib.asynccontextmanager

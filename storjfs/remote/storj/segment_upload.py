@@ -20,7 +20,7 @@ from storjfs.remote.base import Source
 from storjfs.remote.errors import Unavailable
 from storjfs.remote.progress import offer_progress
 from storjfs.remote.storj.attempt import LARGE_PIECE, Attempt, Offer
-from storjfs.remote.storj.budget import Rows
+from storjfs.remote.storj.budget import SHORT_UPLOAD, Rows
 from storjfs.remote.storj.nodes import Nodes
 from storjfs.remote.storj.options import CHUNK_SIZE
 from storjfs.remote.storj.race import Race
@@ -77,6 +77,7 @@ class SegmentUpload:
         """Store the pieces. The result lacks only the segment's wrapped key."""
         encrypted_size = cipher.encrypted_size(source.size)
         self.piece_size = self._scheme.piece_size(encrypted_size)
+        self._is_short = len(buffer) <= SHORT_UPLOAD
         step = self._nodes.bandwidth.step(self._nodes.chunk_size, self._missing([]))
         self._chunk_size = min(self.piece_size, step)
         data_size = self._scheme.required * self.piece_size
@@ -181,9 +182,8 @@ class SegmentUpload:
     async def transfer(self, attempt: Attempt) -> PieceHash:
         row = self._parity_rows.take() if attempt.number >= self._scheme.required else None
         try:
-            with self._nodes.uplink.lane(
-                self._begun_at, not self._nodes.pool.has_idle(attempt.address)
-            ) as lane:
+            must_dial = not self._nodes.pool.has_idle(attempt.address)
+            with self._nodes.uplink.lane(self._begun_at, must_dial, self._is_short) as lane:
                 return await self._send_piece(attempt, lane, row)
         finally:
             if row is not None:

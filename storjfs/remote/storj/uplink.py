@@ -1,8 +1,8 @@
 """Shares the uplink among piece uploads, so that only as many run as fill it.
 
 A stream sends its piece in slices. Each slice takes room in the window until the node's host has acknowledged
-it. Streams that are open go first; the others connect when there is room to spare, oldest segment first. On a
-wide link nothing waits.
+it. Streams that are open go first; the others connect when there is room to spare, oldest segment first.
+Short segments and long ones each get half of the window if both want it. On a wide link nothing waits.
 """
 
 import enum
@@ -11,6 +11,7 @@ import itertools
 import math
 import statistics
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import trio
 
@@ -38,10 +39,19 @@ class _State(enum.Enum):
     SENT = enum.auto()  # and not yet acknowledged
 
 
+@dataclass(eq=False, slots=True)
+class _Queue:
+    """Of the lanes of short segments, or of long ones."""
+
+    waiting: list[tuple[bool, float, int, "Lane"]] = field(default_factory=list)  # a heap
+    held: int = 0
+
+
 class Lane:
     """One stream's use of the uplink."""
 
-    def __init__(self, uplink: "Uplink", age: float, must_dial: bool) -> None:
+    def __init__(self, uplink: "Uplink", queue: _Queue, age: float, must_dial: bool) -> None:
+        self.queue = queue
         self.age = age  # when its order limit came, by `wall_seconds`
         self.state = _State.IDLE
         self.stream: ClientStream | None = None
@@ -99,9 +109,8 @@ class Uplink:
         self.lanes: set[Lane] = set()
         self._local = local
         self._report = report
-        self._held = 0
+        self._queues = self._short, self._long = _Queue(), _Queue()
         self._active: set[Lane] = set()  # with a slice granted or sent
-        self._waiting: list[tuple[bool, float, int, Lane]] = []  # a heap
         self._numbers = itertools.count()
         self._full_at = self._delivered_at = self._used_at = self._reported_at = -math.inf
         self._needed = trio.Event()
@@ -109,12 +118,20 @@ class Uplink:
         if local:
             self.window.size = WIDE
 
-    def lane(self, age: float, must_dial: bool) -> Lane:
+    @property
+    def _held(self) -> int:
+        return self._short.held + self._long.held
+
+    @property
+    def _has_waiting(self) -> bool:
+        return bool(self._short.waiting or self._long.waiting)
+
+    def lane(self, age: float, must_dial: bool, is_short: bool) -> Lane:
         if not self.lanes:
             if wall_seconds() > self._used_at + _STALE_SECONDS:
                 self.start_over()
             self._needed.set()
-        return Lane(self, age, must_dial)
+        return Lane(self, self._short if is_short else self._long, age, must_dial)
 
     def start_over(self) -> None:
         if not self._local:
@@ -133,16 +150,16 @@ class Uplink:
             self._grant(lane, most)
             self.window.meter.add(most, lane.granted_at)
             return
-        if most <= _SLICES[0] and not self._waiting and self._held + most <= self.window.size:
+        if most <= _SLICES[0] and not self._has_waiting and self._held + most <= self.window.size:
             self._grant(lane, most)
             return
         is_new = lane.stream is None
-        heapq.heappush(self._waiting, (is_new, lane.age if is_new else 0, next(self._numbers), lane))
+        heapq.heappush(lane.queue.waiting, (is_new, lane.age if is_new else 0, next(self._numbers), lane))
         self._grant_what_fits()
 
     def hold(self, lane: Lane) -> None:
         lane.held = lane.size + lane.extra
-        self._held += lane.held
+        lane.queue.held += lane.held
 
     def leave(self, lane: Lane, delivered: bool) -> None:
         tells_something = lane.queued > 0 or self._full_at >= lane.granted_at
@@ -190,16 +207,17 @@ class Uplink:
                 self._hurry_old_lanes()
 
     def _is_awaited(self) -> bool:
-        return bool(self._waiting) or any(lane.changed is not None for lane in self._active)
+        return self._has_waiting or any(lane.changed is not None for lane in self._active)
 
     def _hurry_old_lanes(self) -> None:
         """They take turns with the open ones from now on, and so connect while their limits are good."""
         old = wall_seconds() - _OPEN_WITHIN_SECONDS
-        if any(is_new and age < old for is_new, age, _, _ in self._waiting):
-            self._waiting = sorted(
-                (False, 0, number, lane) if age < old else (is_new, age, number, lane)
-                for is_new, age, number, lane in self._waiting
-            )
+        for queue in self._queues:
+            if any(is_new and age < old for is_new, age, _, _ in queue.waiting):
+                queue.waiting = sorted(
+                    (False, 0, number, lane) if age < old else (is_new, age, number, lane)
+                    for is_new, age, number, lane in queue.waiting
+                )
 
     def _look_at(self, lane: Lane, now: float) -> None:
         if lane.state is _State.SENT and lane.stream:
@@ -241,12 +259,13 @@ class Uplink:
                     lane.acknowledged, _, lane.resent, *_ = lane.stream.flow()
 
     def _grant_what_fits(self) -> None:
-        if not self._waiting:
+        if not self._has_waiting:
             return
         streams = min(max(len(self.lanes), _STREAMS[0]), _STREAMS[-1])
         slice_size = min(max(int(self.window.size) // streams, _SLICES[0]), _SLICES[-1])
-        while self._waiting:
-            lane = self._waiting[0][-1]
+        while self._has_waiting:
+            queue = min((each for each in self._queues if each.waiting), key=lambda each: each.held)
+            lane = queue.waiting[0][-1]
             if lane.state is _State.WAITING:
                 size = lane.wanted if self.window.is_wide else min(lane.wanted, slice_size)
                 fits = self.window.is_wide or not self._held or self._held + size <= self.window.size
@@ -254,7 +273,7 @@ class Uplink:
                     self._full_at = trio.current_time()
                     return
                 self._grant(lane, size)
-            heapq.heappop(self._waiting)
+            heapq.heappop(queue.waiting)
 
     def _grant(self, lane: Lane, size: int) -> None:
         lane.size = size
@@ -264,5 +283,5 @@ class Uplink:
         lane.become(_State.GRANTED)
 
     def _release(self, lane: Lane) -> None:
-        self._held -= lane.held
+        lane.queue.held -= lane.held
         lane.held = 0
