@@ -88,6 +88,7 @@ class Traits:
     enforces_replaces: bool  # False: only `replaces=None` is enforced, and not by `move`
     checks_deletes: bool = False  # `delete_many` compares versions, so a look before it would add nothing
     marks_folders: bool = False  # other clients see a folder only by an empty object at its own key, `d/`
+    is_local: bool = False  # its objects lie on this machine, so reading one again costs little
 
 
 @dataclass(slots=True)

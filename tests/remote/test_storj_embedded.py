@@ -30,6 +30,7 @@ async def store_each_size(grant):
     async with open_project(grant) as project:
         await project.create_bucket("bucket")
         remote = project.remote("bucket")
+        assert remote.traits.is_local
         for size in SIZES:
             info = await put(remote, b"%d" % size, content(size))
             assert await read_all(remote, info) == content(size)

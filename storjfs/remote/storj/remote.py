@@ -56,6 +56,7 @@ class StorjRemote:
             max_move_segments=self._writer.max_segments if links.address.grpc else MAX_MOVE_SEGMENTS,
             enforces_replaces=False,
             checks_deletes=names.may_list,
+            is_local=links.downloads.is_local,
         )
 
     @property
