@@ -15,7 +15,7 @@ from storjfs.fs.attributes import Changes, Owner
 from tests.simulation.disk import CARRIED
 from tests.simulation.host import clock
 from tests.simulation.kernel import Dentry, Inode, refusal
-from tests.simulation.ledger import cells_of
+from tests.simulation.ledger import COPYING_TO, cells_of
 
 NOREPLACE, EXCHANGE = 1, 2
 
@@ -168,6 +168,26 @@ class Process:
             inode.size, inode.times_dirty = max(inode.size, offset + len(data)), True
         return data
 
+    async def copy(self, source, target, length):
+        """`copy_file_range` to the target's end. Where the kernel would copy by reading, this just fails."""
+        inode, original = target.inode, source.inode.copy
+        async with inode.lock.held():
+            if len(original.contents) != 1 or original.file is inode.copy.file or original.failed:
+                raise refusal(errno.EINVAL)
+            offset = inode.size
+            if not (data := min(original.contents)[offset : offset + length]):
+                return 0
+            token = COPYING_TO.set(inode.copy.file)
+            try:
+                with self._oracle.content.edit(inode, offset, data, copied=True):
+                    await self._call(
+                        self._fs.copies.copy, source.handle, offset, target.handle, offset, length
+                    )
+            finally:
+                COPYING_TO.reset(token)
+            inode.size, inode.times_dirty = offset + len(data), True
+        return len(data)
+
     async def ftruncate(self, descriptor, size):
         if not descriptor.writable:
             raise refusal(errno.EBADF)
@@ -290,6 +310,21 @@ class Process:
             self._kernel.enter(folder, name, entry, clock.now, copy)
 
     @by_path
+    async def link(self, old, new):
+        inode, (folder, name) = await self._find(old), await self._parent(new)
+        if inode.is_folder:
+            raise refusal(errno.EPERM)
+        async with folder.lock.held():
+            if await self._child(folder, name, locked=True):
+                raise refusal(errno.EEXIST)
+            async with inode.lock.held():
+                if inode.removed:
+                    raise refusal(errno.ENOENT)
+                with self._oracle.links.linking(self._mount, inode, folder, name):
+                    entry = await self._call(self._fs.link, inode.number, folder.number, name)
+            self._kernel.enter(folder, name, entry, clock.now)
+
+    @by_path
     async def remove(self, path, as_folder):
         folder, name = await self._parent(path)
         async with folder.lock.held():
@@ -299,9 +334,10 @@ class Process:
                 raise refusal(errno.ENOTDIR if as_folder else errno.EISDIR)
             asked = folder.entries[name].asked
             async with inode.lock.held():
+                _name_as(inode, folder, name)
                 with self._oracle.names.removing(self._mount, inode, asked):
                     await self._call(self._fs.rmdir if as_folder else self._fs.unlink, folder.number, name)
-            inode.removed = True
+            inode.lose_name()
             folder.entries.pop(name, None)
 
     @by_path
@@ -318,14 +354,16 @@ class Process:
             _check_rename(source, target, folder, new_folder, flags)
             if source is target:
                 return
-            for inode in (source, target):
-                if inode and not inode.is_folder:
-                    await locks.enter_async_context(inode.lock.held())
+            files = [inode for inode in (source, target) if inode and not inode.is_folder]
+            for inode in sorted(files, key=lambda inode: inode.number):
+                await locks.enter_async_context(inode.lock.held())
             if target and target.is_folder and not flags:
                 await locks.enter_async_context(target.lock.held())
             entry, new_entry = folder.entries.get(name), new_folder.entries.get(new_name)
             if not (entry and new_entry and entry.inode is source):  # a lookup has found it elsewhere
                 raise refusal(errno.ENOENT)
+            _name_as(source, folder, name)
+            _name_as(target, new_folder, new_name)
             asked = min(entry.asked, new_entry.asked)
             with self._oracle.names.renaming(self._mount, source, target, new_folder, new_name, flags, asked):
                 await self._call(self._fs.rename, folder.number, name, new_folder.number, new_name, flags)
@@ -334,7 +372,7 @@ class Process:
                 kernel.place(target, folder, name)
                 folder.entries[name] = Dentry(target, new_entry.until, asked)
             elif target:
-                target.removed = True
+                target.lose_name()
             new_folder.entries[new_name] = Dentry(source, entry.until, asked)
 
     async def fsyncdir(self):
@@ -383,6 +421,12 @@ class Process:
         finally:
             self.closedir(stream)
         return [name for name in names if name not in (b".", b"..")]
+
+
+def _name_as(inode, folder, name):
+    """Of its several names, this is the one that the call is about."""
+    if inode and inode.copy and inode.copy.file.is_linked:
+        inode.parent, inode.name = folder, name
 
 
 def _check_rename(source, target, folder, new_folder, flags):

@@ -75,6 +75,9 @@ def main():
         world = play(script, options.ignore)
         faults += world.faults
         totals.update(runs=1, steps=world.steps, window=world.witness.in_window, late=world.witness.overtaken)
+        files = world.oracle.ledger.files.values()
+        totals.update(links=sum(file.is_linked for file in files), copies=len(world.oracle.ledger.copied))
+        totals.update(judged=sum(file.is_linked and file.certain for file in files))
         if options.trace:
             print(*world.lines, sep="\n")
         if options.digest:
@@ -94,6 +97,7 @@ def main():
     print(
         f"overwritten in the window: {totals['window']}; by a call that had been given up: {totals['late']}"
     )
+    print(f"{totals['links']} linked files, {totals['judged']} with a certain fate; {totals['copies']} copies")
     for kind, seeds in failures.items():
         print(f"FAILED {len(seeds)} times, {kind}: seeds", *seeds[:8])
     sys.exit(bool(failures))

@@ -8,7 +8,7 @@ import trio
 from tests.simulation.host import LIFE, clock
 from tests.simulation.ledger import folders_above, show
 from tests.simulation.programs import Program
-from tests.simulation.witness import SPARE, is_marker
+from tests.simulation.witness import LINKS, SPARE, is_marker
 
 MAX_SECONDS = 900
 BASE_REQUESTS, REQUESTS_PER_FILE = 150, 30  # of one mount, from the last fault to its last sync
@@ -132,11 +132,13 @@ class Ending:
             return
         began = world.changes
         objects = {
-            key: stored.data for key, stored in world.bucket.objects.items() if not key.startswith(SPARE)
+            key: stored.data
+            for key, stored in world.bucket.objects.items()
+            if not key.startswith((SPARE, LINKS))
         }
         expected = {folder: None for key in objects for folder in folders_above(key)}
         expected |= {key: data for key, data in objects.items() if not is_marker(key)}
-        shown, path = {}, b""
+        shown, entries, path = {}, {}, b""
         try:
             if world.setup.refresh:
                 await program.do_refresh()
@@ -149,7 +151,8 @@ class Ending:
                 for name in await program.process.listdir(path := b"/" + folder):
                     path = (folder + b"/" + name).lstrip(b"/")
                     if not path.startswith(SPARE):
-                        shown[path] = await self._content(program, path)
+                        entries[path] = await program.process.stat(b"/" + path)
+                        shown[path] = await self._content(program, path, entries[path].stat.mode >> 12)
                         folders += [path] * (shown[path] is None)
         except OSError as error:
             if world.changes == began:
@@ -159,10 +162,11 @@ class Ending:
         if wrong and world.changes == began:
             here, there = (_describe(tree, wrong[0]) for tree in (shown, expected))
             world.fail("view", f"{machine.name} shows {here} at {wrong[0]}, and the bucket has {there}")
+        elif world.changes == began:
+            world.oracle.identity.viewed(machine.name, entries, began)
 
-    async def _content(self, program, path):
+    async def _content(self, program, path, kind):
         process = program.process
-        kind = (await process.stat(b"/" + path)).stat.mode >> 12
         if kind == 0o04:
             return None
         if kind == 0o12:

@@ -11,7 +11,7 @@ PROGRAMS = 3
 ACTS = {
     "save": 6, "save_by_rename": 3, "open": 5, "use": 10, "patch": 3, "log": 2, "close": 3, "cat": 2,
     "mv": 5, "rm": 3, "mkdir": 2, "rmdir": 1, "mv_folder": 3, "cd": 3, "look": 4, "attribute": 2,
-    "symlink": 1, "truncate": 1, "command": 3, "outside": 6, "race": 3,
+    "symlink": 1, "truncate": 1, "command": 3, "outside": 6, "race": 3, "ln": 6, "cp": 4,
 }  # fmt: skip
 FAULTS = {
     "request": 12, "outage": 1, "quota": 0.5, "frozen": 0.3, "expire": 0.5, "kill": 3, "power": 2,
@@ -56,6 +56,7 @@ class _Author:
         self.names = FILES[: pick((2, 3))]
         self.files, self.folders = [], [""]
         self.working, self.opened, self.recent = {}, {}, []
+        self.stored = []  # by the foreign client
         self.steps = []
 
     def _mix(self, weights, without, share):
@@ -201,6 +202,17 @@ class _Author:
         self._do("rm", given)
         self._gone(path)
 
+    def _ln(self):
+        old, rng = self._file()[1], self.random
+        new = f"{rng.choice(self.folders)}/{rng.choice(self.names)}{rng.choice(('', 'l', 'm'))}"
+        self.files += [new] * (new not in self.files)
+        self.recent.append(new)
+        self._do("ln", old, new)
+
+    def _cp(self):
+        old = self.random.choice(self.stored) if self.stored and self.random.random() < 0.5 else self._file()[1]
+        self._do("cp", old, self._new_file()[1], self.random.choice((4, 1000, 1000)))
+
     def _mkdir(self):
         path = self._new_folder()
         self._do("mkdirs", path)
@@ -260,6 +272,7 @@ class _Author:
     def _put(self, path):
         self.steps.append(f"out put {path} {self._count()}" + " expiring" * (self.random.random() < 0.1))
         self.files += [path] * (path not in self.files)
+        self.stored.append(path)
         above = [path[:end] for end in range(1, len(path)) if path[end] == "/"]
         self.folders = list(dict.fromkeys(self.folders + above))
 

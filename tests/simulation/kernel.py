@@ -45,6 +45,8 @@ class Inode:
         self.lookups = 0
         self.parent, self.name = None, b""  # as programs know it, also once that is no longer so
         self.removed = False  # through this mount
+        self.links = 1
+        self.outlives = False  # the name that is being removed
         self.entries = {}
         self.attributes_until = 0
         self.lock = Lock()
@@ -58,6 +60,9 @@ class Inode:
 
     def path_of(self, name):
         return self.path + b"/" + name if self.parent else name
+
+    def lose_name(self):
+        self.links, self.removed = self.links - 1, not self.outlives
 
     def line(self):
         """Itself and the folders above it."""
@@ -111,9 +116,12 @@ class Kernel:
             if inode in folder.line():
                 raise refusal(errno.ELOOP)
             inode.attributes_until, inode.removed = clock.now + entry.stat_seconds, False
-            self.place(inode, folder, name)
+            inode.links, mount = entry.links, self._life.machine.name
+            if not (inode.parent and inode.copy and inode.copy.file.is_linked):
+                self.place(inode, folder, name)
             if not inode.is_folder:
-                self._oracle.content.shown(self._life.machine.name, inode, entry)
+                self._oracle.content.shown(mount, inode, entry)
+                self._oracle.identity.shown(mount, folder.path_of(name), inode.copy.file, entry.number)
         folder.entries[name] = Dentry(inode, clock.now + entry.name_seconds, asked)
         return inode
 

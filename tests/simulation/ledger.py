@@ -6,6 +6,7 @@ Each file gets a number when it is made, as its owner, and carries it through ed
 
 import array
 import collections
+import contextvars
 import math
 import re
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ FIRST_FILE = 100_000
 OWNER = "storjfs:uid"
 EXPIRES = "storjfs:expires"
 OUTSIDE = "out"
+COPYING_TO = contextvars.ContextVar("copying to", default=None)  # the file that the running call copies to
 _CONFLICT = re.compile(rb" \(conflict [^/)]*\)")
 
 
@@ -76,6 +78,12 @@ class File:
     may_give_way: bool = False  # after a crash, to the file that it was renamed over
     replaced: list = field(default_factory=list)  # files that come back if this one does not arrive
     first_changed: dict = field(default_factory=dict)  # mount: when
+    renamed_by: set = field(default_factory=set)
+
+    @property
+    def is_linked(self):
+        """Or it has been."""
+        return "names" in self.fate
 
     def __str__(self):
         return f"file {self.number - FIRST_FILE}"
@@ -106,6 +114,7 @@ class Ledger:
         self.folder_moves = []  # (when, mount, old, new)
         self.heirs = {}  # (file, path): the file that was renamed over it, for as long as that stays there
         self.calls = collections.Counter()  # of each mount: those under way that change names
+        self.copied = {}  # version: the file that it was copied for, while it has its source's metadata
         self._cells = 0
 
     def new_cells(self, count):
@@ -120,7 +129,7 @@ class Ledger:
         return self.files[number]
 
     def file_of(self, info):
-        return self.files.get(int(info.metadata.get(OWNER, 0)))
+        return self.copied.get(info.version) or self.files.get(int(info.metadata.get(OWNER, 0)))
 
     def reachable(self, paths):
         """These, and wherever renames of folders may have taken them."""

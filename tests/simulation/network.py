@@ -1,7 +1,7 @@
 """One daemon's way to the bucket: a `Remote` whose requests and replies are slow, lost, late or refused."""
 
 import contextlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import trio
 
@@ -9,6 +9,7 @@ from storjfs.remote import errors
 from storjfs.remote.base import Traffic, Traits
 from storjfs.remote.errors import QuotaExceeded, RemoteError, Throttled, Unavailable
 from tests.simulation.host import clock
+from tests.simulation.ledger import COPYING_TO
 
 CHANGES = {"put", "commit_upload", "move", "copy", "delete", "set_metadata", "put_segment", "begin_upload"}
 NEED_QUOTA = {"put", "copy", "put_segment", "begin_upload"}
@@ -23,6 +24,7 @@ class Request:
     args: tuple
     issued: float
     is_prompt: bool  # nothing has held up its mount's requests of late
+    copies_to: object = field(default_factory=COPYING_TO.get)
     served: float | None = None
     replied: float | None = None
     given_up: float | None = None  # by its caller, who may have died

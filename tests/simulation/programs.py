@@ -84,6 +84,20 @@ class Program:
             await self._close_unless_dead(file)
         return f"{file.inode.copy.file} {show(data)}"
 
+    async def do_cp(self, old, new, count):
+        """That many cells with each call."""
+        source = await self.process.open(old, os.O_RDONLY)
+        try:
+            target = await self.process.open(new, MODES["empty"])
+            try:
+                while await self.process.copy(source, target, count * CELL):
+                    pass
+            finally:
+                await self._close_unless_dead(target)
+        finally:
+            await self._close_unless_dead(source)
+        return target.inode.copy.file
+
     async def do_cat(self, path):
         file = await self.process.open(path, os.O_RDONLY)
         try:
@@ -162,6 +176,9 @@ class Program:
 
     async def do_mv(self, old, new, flag=None):
         await self.process.rename(old, new, {None: 0, b"noreplace": NOREPLACE, b"exchange": EXCHANGE}[flag])
+
+    async def do_ln(self, old, new):
+        await self.process.link(old, new)
 
     async def do_symlink(self, path, count):
         await self.process.symlink(path, count)

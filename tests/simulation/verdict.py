@@ -2,8 +2,8 @@
 
 import base64
 
-from tests.simulation.ledger import EXPIRES, cells_of, folders_above, show, without_conflict
-from tests.simulation.witness import SPARE
+from tests.simulation.ledger import EXPIRES, OWNER, cells_of, folders_above, show, without_conflict
+from tests.simulation.witness import LINKS, SPARE
 
 
 class Verdict:
@@ -53,14 +53,28 @@ class Verdict:
     def _check_fate(self, file, when=""):
         fate = file.fate
         objects = [s for s in self._oracle.objects_of(file) if not (when and s.info.key.startswith(SPARE))]
-        if len(objects) > 1:
+        if file.is_linked:
+            self._check_names(file, objects, when)
+        elif len(objects) > 1:
             self._fail("duplicate", f"{when}{file} is at {[stored.info.key for stored in objects]}")
         elif not objects:
             if None not in fate["path"] | fate["content"]:
                 self._fail("vanished", f"{when}{file} is not at {sorted(fate['path'])}")
             fate["path"] = {None}
         else:
-            self._check_object(file, objects[0], when)
+            file.fate = self._check_object(file, objects[0], when)
+
+    def _check_names(self, file, objects, when):
+        keys = sorted(stored.info.key for stored in objects)
+        names, wanted = frozenset(map(without_conflict, keys)), file.fate["names"]
+        if len(names) < len(keys) or not (names in wanted or (not keys and None in file.fate["content"])):
+            self._fail("wrong names", f"{when}{file} is at {keys}, not at {sorted(map(sorted, wanted))}")
+        found = [self._check_object(file, stored, when) | {"path": set(names)} for stored in objects]
+        if any(each != found[0] for each in found):
+            self._fail("name lags", f"{when}{file} is not the same at each of {keys}")
+        file.fate |= (found[0] if found else {"path": {None}}) | {"names": {names}}
+        if names != set(keys):
+            file.doubt()
 
     def _check_object(self, file, stored, when):
         fate, key, metadata = file.fate, stored.info.key, stored.info.metadata
@@ -83,7 +97,11 @@ class Verdict:
             self._fail("attributes", f"{when}{file} at {key} has the {wrong[0]} {found[wrong[0]]}")
         elif key != found["path"] and len(self._oracle.clients) == 1 and not file.may_give_way:
             self._fail("false conflict", f"{when}{file} is at {key}, though no other client has been at work")
-        file.fate = {aspect: {value} for aspect, value in found.items()}
+        elif metadata.get(OWNER) != str(file.number):
+            self._fail(
+                "attributes", f"{when}{file} at {key} has the owner of the file that it was copied from"
+            )
+        return {aspect: {value} for aspect, value in found.items()}
 
     def final(self):
         ledger, oracle, objects = self._ledger, self._oracle, self._bucket.objects
@@ -96,7 +114,9 @@ class Verdict:
             if file.certain:
                 self._check_fate(file)
         if len(oracle.clients) == 1:
-            folders = {folder for key in objects for folder in folders_above(key)}
+            folders = {
+                folder for key in objects if not key.startswith(LINKS) for folder in folders_above(key)
+            }
             if wrong := (oracle.names.folders - folders) | (folders - oracle.names.possible_folders):
                 self._fail("folders", f"{sorted(wrong)}: there and should not be, or the reverse")
         if not oracle.clients & {"damage", "late"} and (spare := [k for k in objects if k.startswith(SPARE)]):

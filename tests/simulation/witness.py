@@ -8,13 +8,14 @@ from tests.simulation.host import clock
 from tests.simulation.ledger import OUTSIDE, cells_of, folders_above, show, without_conflict
 
 SPARE = b".storjfs-spare-"
+LINKS = b".storjfs-links/"
 MARKER = b".file_placeholder"
 LOOK_SECONDS = 5  # for which one look may serve
 FLUSH_SECONDS = 0.3  # of the journal, between a look and its call
 
 
 def is_marker(key):
-    return key.rpartition(b"/")[2] in (MARKER, b"")
+    return key.rpartition(b"/")[2] in (MARKER, b"") or key.startswith(LINKS)
 
 
 def _is_wanted(file):
@@ -66,6 +67,8 @@ class Witness:
     def _changed(self, key, old, new):
         ledger, request = self._ledger, self.request
         who = request.mount if request else OUTSIDE
+        if new and request and request.name == "copy" and request.copies_to:
+            ledger.copied[new.info.version] = request.copies_to
         self._trace(who, f"  {key.decode()}: {self._show(old)} -> {self._show(new)}")
         self.writers[key].add(who)
         involved = [ledger.file_of(stored.info) for stored in (old, new) if stored]
@@ -96,6 +99,8 @@ class Witness:
 
     def _judge_landing(self, request, key, old, new):
         ledger, mount = self._ledger, request.mount
+        if key.startswith(LINKS):
+            return
         if is_marker(key) or (key.startswith(SPARE) and not new.data):
             if key.rpartition(b"/")[0] not in ledger.reachable(ledger.folder_names):
                 self._fail("misplaced", f"{mount} made {key}, a folder that nobody named")
@@ -106,7 +111,9 @@ class Witness:
         self._landings[mount, file].append(clock.now)
         state, path = file.states.get(new.data), without_conflict(key)
         replaces_another = old and ledger.file_of(old.info) is not file
-        if not state or state.finished_at > clock.now:
+        if request.copies_to:
+            pass
+        elif not state or state.finished_at > clock.now:
             self._fail(
                 "half a file", f"{mount} stored {show(new.data)} at {key}: no finished state of {file}"
             )
@@ -142,6 +149,8 @@ class Witness:
         """Others see the old state or the new one, and never a gap between them."""
         ledger = self._ledger
         is_last = all(ledger.file_of(stored.info) is not file for stored in self._bucket.objects.values())
+        if key.startswith(SPARE) and self._ledger.copied:  # it may have been copied for nothing
+            return
         if is_last and _is_wanted(file):
             self._fail("gap", f"{request.mount} deleted {key}, the only object of {file}")
         elif (heir := ledger.heirs.get((file, key))) and heir.certain and _is_wanted(heir):
@@ -179,5 +188,9 @@ class Witness:
             return 0
         # A file's old object may go only once the file has arrived at its new key.
         arrivals = [at for at in self._landings[mount, file] if meant.arrived + 1e-4 < at < request.issued]
-        waits = arrivals[:1] if None not in file.fate["path"] and file.last_turn == mount else []
+        waits = (
+            arrivals[:1]
+            if None not in file.fate["path"] and file.last_turn == mount and not file.is_linked
+            else []
+        )
         return max([file.first_changed.get(mount, 0), *waits])

@@ -122,6 +122,7 @@ class World:
         finally:
             self.witness.request = None
         self.witness.served(request, result)
+        self.changes += request.name == "set_metadata"
         if request.name == "put_segment" and self.setup.room:
             self.oracle.may_leave_spool(request.mount, request.args[3])
         return result
@@ -223,7 +224,9 @@ def play(script, ignored=()):
     setup = script.setup
     host.reset(setup.seed)
     small_logs = {"LOG_SIZE": setup.log_size} if setup.log_size else {}
-    host.scale(**small_logs, **({"DISK_SLACK": 0, "DISK_RESERVE": 0} if setup.room else {}))
+    host.scale(
+        SMALLEST_FIRST_CALL=8, **small_logs, **({"DISK_SLACK": 0, "DISK_RESERVE": 0} if setup.room else {})
+    )
     folder = tempfile.mkdtemp(prefix="storjfs-simulation-", dir=_MEMORY)
     world = World(script, folder, ignored)
     log, watch = logging.getLogger("storjfs"), _LogWatch(world)

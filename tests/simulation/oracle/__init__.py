@@ -6,6 +6,8 @@ import math
 from tests.simulation.host import clock
 from tests.simulation.ledger import OUTSIDE, cells_of, folders_above, without_conflict
 from tests.simulation.oracle.content import Content
+from tests.simulation.oracle.identity import Identity
+from tests.simulation.oracle.links import Links, paths_from_names
 from tests.simulation.oracle.names import Names
 from tests.simulation.oracle.turns import Turns
 
@@ -15,10 +17,13 @@ SETTING_UP = 0.002  # what is put in the bucket by then was there before any mou
 class Oracle:
     def __init__(self, ledger, witness, bucket, fail, *, write_through):
         self.ledger = ledger
+        self._bucket = bucket
         turns = Turns(ledger, witness, bucket)
         self.books, self.clients, self.objects_of = turns.books, turns.clients, turns.objects_of
         self.content = Content(ledger, turns, fail, write_through=write_through)
-        self.names = Names(ledger, turns, self.content, witness)
+        self.links = Links(turns)
+        self.names = Names(ledger, turns, self.content, self.links, witness)
+        self.identity = Identity(ledger, turns.books, fail)
 
     # The foreign client
 
@@ -33,8 +38,11 @@ class Oracle:
         for each, new_path in ((stored, path), (replaced, None)):
             if not (file := each and ledger.file_of(each.info)):
                 continue
-            if file.turn:
+            if file.turn or file.is_linked:
                 file.doubt()
+            if file.is_linked:
+                file.fate["names"] = {names - {each.info.key} for names in file.fate["names"]}
+            file.renamed_by.add(OUTSIDE)
             file.last_turn, file.fate["path"] = OUTSIDE, {new_path and without_conflict(new_path)}
             if new_path:
                 file.names.setdefault(without_conflict(new_path), clock.now)
@@ -63,6 +71,7 @@ class Oracle:
     def ended(self, mount):
         """Files go back to their last close, which thereby is their present state again."""
         self.books[mount].editing.clear()
+        self.books[mount].lives += 1
         for file in self.ledger.files.values():
             for state in file.states.values() if mount in file.first_changed else ():
                 state.left_at = math.inf
@@ -71,7 +80,14 @@ class Oracle:
         ledger, books = self.ledger, self.books[mount]
         for undo in books.undo:
             undo.file.fate[undo.aspect] = undo.file.fate[undo.aspect] | undo.values
+            if undo.file.is_linked:
+                paths_from_names(undo.file)
         books.undo, books.forgetful_since = [], clock.now
+        at_risk = [f for f in ledger.files.values() if f.turn == mount and None in f.fate["content"]]
+        for path in {path for file in at_risk for path in file.fate["path"]}:
+            stored = self._bucket.objects.get(path)  # stays if what was to take its place is lost
+            if stored and (file := ledger.file_of(stored.info)) and file not in at_risk:
+                file.doubt()
         self.clients.add("power")
         ledger.heirs.clear()
         ours = {cell for cell, (writer, _) in ledger.accepted.items() if writer == mount}

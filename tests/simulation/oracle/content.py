@@ -99,8 +99,11 @@ class Content:
             self._went_on(inode.copy)
 
     @contextlib.contextmanager
-    def edit(self, inode, offset, data, *, alone=False):
-        """A write, or with no data a truncation. `alone`: it needs no open file, and so may finish one."""
+    def edit(self, inode, offset, data, *, alone=False, copied=False):
+        """A write, or with no data a truncation. `alone`: it needs no open file, and so may finish one.
+
+        `copied`: the data is another file's, and a failure leaves none of it.
+        """
         ledger, copy = self._ledger, inode.copy
         before, was_dropped, was_edited = copy.contents, set(copy.dropped), copy.edited
         pairs = [(content, _edited(content, offset, data)) for content in before]
@@ -120,8 +123,8 @@ class Content:
         try:
             yield
         except OSError:
-            copy.failed |= data is not None
-            if data is None:
+            copy.failed |= data is not None and not copied
+            if data is None or copied:
                 copy.contents, copy.edited = before, was_edited
                 copy.dropped &= was_dropped
                 if not (was_edited or copy.watchers or self._books[copy.mount].syncs):
@@ -131,8 +134,8 @@ class Content:
         for content in before - after:
             copy.file.state(content).left_at = clock.now
         self._turns.touch(inode)
-        if data:
-            copy.written = True
+        copy.written |= bool(data)
+        if data and not copied:
             ledger.accepted |= dict.fromkeys(cells_of(data), (copy.mount, clock.now))
             if inode.removed:
                 ledger.released |= cells_of(data)

@@ -1,19 +1,20 @@
 """What is promised for renames, deletions and folders."""
 
 from tests.simulation.host import clock
-from tests.simulation.ledger import cells_in, moved
+from tests.simulation.ledger import cells_in, folders_above, moved
 
 EXCHANGE = 2
 
 
 class Names:
-    def __init__(self, ledger, turns, content, witness):
+    def __init__(self, ledger, turns, content, links, witness):
         # Folders are judged only where one client is alone: those that must be there, and those that may.
         self.folders, self.possible_folders = set(), set()
         self._ledger = ledger
         self._turns = turns
         self._books = turns.books
         self._content = content
+        self._links = links
         self._witness = witness
 
     def _also_at(self, mount, path, inode, since):
@@ -45,7 +46,9 @@ class Names:
             # What takes its place may not last, and then it comes back.
             lasts = not (by and (is_held_back or by.edited or None in by.file.fate["content"]))
             waits = by and any(undo.until_fsync_of is by.file for undo in self._books[mount].undo)
-            self._turns.become(mount, copy.file, "path", {None}, sure and lasts, by.file if waits else None)
+            inode.outlives = self._links.outlives(inode, path)
+            cells = set() if inode.outlives else cells
+            self._move(mount, copy.file, path, None, sure and lasts, by.file if waits else None)
             if by:
                 by.file.replaced.append(copy.file)
                 if not by.file.certain:
@@ -60,6 +63,14 @@ class Names:
             if self._content.is_growing_log(by):  # a log's lines are finished as they come
                 self._content.finish(by)
         self._ledger.released |= cells
+
+    def _move(self, mount, file, old, new, sure, until_fsync_of=None):
+        if not file.is_linked:
+            self._turns.become(mount, file, "path", {new}, sure, until_fsync_of)
+            return
+        if not all(old in names for names in file.fate["names"]):
+            file.doubt()
+        self._links.change(mount, file, lambda names: names - {old} | ({new} - {None}), sure, until_fsync_of)
 
     def making_folder(self, mount, folder, name):
         self._ledger.folder_names.add(folder.path_of(name))
@@ -89,6 +100,8 @@ class Names:
             return [(source, folder.path_of(name)), *back]
 
         def announce():
+            if source.is_folder:
+                self._renumber(mount, [inode.path for inode, _ in moves()])
             for inode, path in moves():
                 if inode.is_folder:
                     self._ledger.folder_moves.append((clock.now, mount, inode.path, path))
@@ -100,6 +113,7 @@ class Names:
                     *(f for f, _ in self._also_at(mount, inode.path, inode, since)),
                 ):
                     file.names.setdefault(path, clock.now)
+                    file.renamed_by.add(self._books[mount].daemon(mount))
 
         def effect(sure):
             if not source.is_folder or before != [(inode.path, path) for inode, path in moves()]:
@@ -108,10 +122,11 @@ class Names:
                 self._move_folders(mount, {inode.path: path for inode, path in moves()}, sure)
                 return
             self._ledger.released |= source.copy.dropped if source.copy.file.replaced else set()
+            old_paths = {inode: inode.path for inode, _ in moves()}
             if flags != EXCHANGE:
                 self._destroy(mount, folder.path_of(name), target, since, sure, source.copy)
             for inode, path in moves():
-                self._turns.become(mount, inode.copy.file, "path", {path}, sure)
+                self._move(mount, inode.copy.file, old_paths[inode], path, sure)
             if sure and target and not flags and not source.copy.unacknowledged:
                 self._ledger.heirs[target.copy.file, folder.path_of(name)] = source.copy.file
 
@@ -119,9 +134,17 @@ class Names:
         announce()
         return self._turns.naming(mount, effect)
 
+    def _renumber(self, mount, folders):
+        for file in self._ledger.files.values():
+            if any(set(folders_above(path)) & set(folders) for path in self._ledger.reachable(file.names)):
+                file.renamed_by.add(self._books[mount].daemon(mount))
+
     def _move_folders(self, mount, moves, sure):
         def after(path):
             return next((new for old in moves if (new := moved(path, old, moves[old])) != path), path)
+
+        def names_after(names):
+            return frozenset(map(after, names))
 
         edited = [file for file in self._ledger.files.values() if file.turn == mount]
         ours = self._ledger.reachable(path for file in edited if not file.certain for path in file.names)
@@ -142,10 +165,17 @@ class Names:
             if known or file.turn:
                 self._turns.take_turn(mount, file, clock.now)
             file.turn, file.changed_at = mount, clock.now
-            self._turns.become(mount, file, "path", new, sure and known and len(paths) == 1)
+            if file.is_linked:
+                self._links.change(mount, file, names_after, sure and known and len(file.fate["names"]) == 1)
+                if not (sure and known):  # its names move one by one
+                    file.doubt()
+            else:
+                self._turns.become(mount, file, "path", new, sure and known and len(paths) == 1)
         for undo in self._books[mount].undo:
-            if undo.aspect == "path" and undo.until_fsync_of:
-                undo.values = undo.values | set(map(after, undo.values))
+            if undo.aspect in ("path", "names") and undo.until_fsync_of:
+                undo.values = undo.values | set(
+                    map(after if undo.aspect == "path" else names_after, undo.values)
+                )
         possible, folders = set(map(after, self.possible_folders)), set(map(after, self.folders))
         self.possible_folders = possible if sure else possible | self.possible_folders
         self.folders = folders if sure else folders & self.folders

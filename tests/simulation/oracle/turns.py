@@ -31,6 +31,10 @@ class Books:
     syncs: int = 0
     forgetful_since: float = -1  # it has lost power or state
     complained_at: float = -1
+    lives: int = 0  # that have ended
+
+    def daemon(self, mount):
+        return mount, self.lives
 
 
 @contextlib.contextmanager
@@ -81,7 +85,7 @@ class Turns:
     def become(self, mount, file, aspect, values, sure, until_fsync_of=None):
         if sure:
             self.books[mount].undo.append(Undo(clock.now, file, aspect, file.fate[aspect], until_fsync_of))
-        if aspect == "path":
+        if aspect in ("path", "names"):
             self._ledger.heirs = {
                 place: heir for place, heir in self._ledger.heirs.items() if heir is not file
             }

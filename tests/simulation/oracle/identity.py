@@ -1,0 +1,50 @@
+"""What is promised for inode numbers, link counts and times."""
+
+import collections
+
+from tests.simulation.ledger import without_conflict
+
+
+class Identity:
+    def __init__(self, ledger, books, fail):
+        self._ledger = ledger
+        self._books = books
+        self._fail = fail
+        self._owners = {}  # number: file
+        self._numbers = {}  # (file, the daemon that showed it, or None for any): number
+        self._first_view = None
+
+    def shown(self, mount, path, file, number):
+        if (other := self._owners.setdefault(number, file)) is not file:
+            self._fail("shared number", f"{mount} shows {path}, {file}, with the number of {other}")
+        if path != without_conflict(path) or file.may_give_way:
+            file.renamed_by.add("a conflict")
+        daemon = self._books[mount].daemon(mount)
+        # A rename keeps the number only for the daemon that made it.
+        scopes = [daemon] * (file.renamed_by <= {daemon}) + [None] * (not file.renamed_by)
+        if file.certain and any(self._numbers.setdefault((file, s), number) != number for s in scopes):
+            self._fail("number changed", f"{mount} shows {path}, {file}, with another number than before")
+
+    def viewed(self, mount, entries, moment):
+        """A whole tree, with nothing pending. Views of one `moment` show the same bucket."""
+        by_number, numbers_of = collections.defaultdict(list), collections.defaultdict(set)
+        for path, entry in entries.items():
+            by_number[entry.number].append(path)
+        files = {path: entry for path, entry in entries.items() if entry.stat.mode >> 12 != 0o04}
+        for path, entry in entries.items():
+            names = by_number[entry.number]
+            if path not in files and len(names) > 1:
+                self._fail("shared number", f"{mount} shows the folder {path} with one number at {names}")
+            elif path in files and len(names) != entry.links:
+                self._fail("link count", f"{mount} shows {entry.links} links at {path}, and finds {names}")
+            if path in files and (file := self._ledger.files.get(entry.stat.uid)) and file.certain:
+                numbers_of[file].add(entry.number)
+        if split := [file for file, numbers in numbers_of.items() if len(numbers) > 1]:
+            self._fail("link broken", f"{mount} shows the names of {split[0]} as different files")
+        view = {path: (entry.links, entry.stat.mode, entry.stat.mtime_ns) for path, entry in files.items()}
+        if not self._first_view or self._first_view[0] != moment:
+            self._first_view = moment, mount, view
+        _, other, theirs = self._first_view
+        if wrong := [path for path in view if view[path] != theirs.get(path)]:
+            path = wrong[0]
+            self._fail("stat", f"{mount} shows {view[path]} at {path}, and {other} {theirs.get(path)}")
