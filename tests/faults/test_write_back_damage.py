@@ -6,7 +6,7 @@ import signal
 
 import pytest
 
-from tests.support.mounts import Mount, noise, tree_of
+from tests.support.mounts import Mount, noise, patched, tree_of
 from tests.support.outside import StorjPlace
 
 PART = 40_000
@@ -55,6 +55,11 @@ def flip_last_frame(path):
     flip(path, (len(path.read_bytes().rstrip(b"\0")) - 100) / path.stat().st_size)
 
 
+def zero_first_page(path):
+    with open(path, "r+b") as file:
+        file.write(bytes(4096))
+
+
 def remove(state, pattern):
     assert [path.unlink() for path in state.glob(pattern)]
 
@@ -100,7 +105,8 @@ def test_w4_a_damaged_journal_costs_no_bytes(mount, place, tmp_path, damage):
 
 SPOOL_DAMAGE = {  # and how many of the file's three parts it leaves intact
     "first bit": (lambda path: flip(path, 0), 2),
-    "middle": (lambda path: flip(path, 0.5), 2),
+    "first page": (zero_first_page, 3),
+    "middle": (lambda path: flip(path, 0.5), 3),
     "cut short": (lambda path: os.truncate(path, path.stat().st_size - PART // 2), 2),
     "deleted": (os.unlink, 0),
 }
@@ -121,6 +127,38 @@ def test_w4_a_damaged_spool_file_is_named_and_the_rest_of_it_is_kept(mount, plac
     saved = tree_of(tmp_path / "rescued").get(name, b"")
     right = sum(ours == theirs for ours, theirs in zip(saved, FILES[name], strict=False))
     assert right >= intact_parts * PART - 4096  # a page that two parts share is written twice
+
+
+BAD_SECTOR = """
+import errno, os
+def pread(descriptor, length, at, real=os.pread):
+    if os.readlink(f"/proc/self/fd/{{descriptor}}") == {path!r} and at - 4096 < {start} < at + length:
+        raise OSError(errno.EIO, "Input/output error")
+    return real(descriptor, length, at)
+os.pread = pread
+"""
+
+
+@pytest.mark.parametrize("start", [0, 16 * 4096])
+def test_w4_a_sector_that_cannot_be_read_costs_only_its_own_bytes(mount, place, tmp_path, start):
+    mount.wrapper = patched(BAD_SECTOR.format(path=str(spool_file(mount.state_dir)), start=start))
+    assert "Saved in part" in drain_then_rescue(mount, place, tmp_path / "rescued")
+    ((name, saved),) = tree_of(tmp_path / "rescued").items()
+    assert sum(ours != theirs for ours, theirs in zip(saved, FILES[name], strict=True)) <= 4096
+    assert place.files() == {key: data for key, data in FILES.items() if key != name}
+
+
+def test_w4_a_spool_file_that_nothing_can_be_made_of_is_kept(mount, place, tmp_path):
+    renamed = (path := spool_file(mount.state_dir)).rename(f"{path}.bak")  # its key comes from its name
+    drain_then_rescue(mount, place, tmp_path / "rescued")
+    mount.unmount()
+    assert renamed.exists()
+
+
+def test_w4_a_file_of_which_nothing_is_left_is_not_saved_as_zeros(mount, place, tmp_path):
+    shutil.rmtree(mount.state_dir / "spool")
+    said = mount.command("rescue", mount.state_dir, tmp_path / "rescued", "--bucket", place.bucket).stdout
+    assert all(f"Not saved: {name}" in said for name in FILES) and tree_of(tmp_path / "rescued") == {}
 
 
 def test_w4_damage_is_reported_until_it_is_discarded(mount, place):

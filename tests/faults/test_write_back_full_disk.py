@@ -94,6 +94,19 @@ def test_w2_if_room_never_comes_what_was_accepted_is_rescued(
     assert saved[: 5 * MIB] == noise(15 * MIB)[: 5 * MIB]
 
 
+@needs_root
+def test_w2_status_tells_of_an_open_file_whose_write_failed(disk, new_program, new_mount):
+    mount = new_mount(state_dir=disk.path / "state", timeout=0.5)
+    service = new_program(mount.path)
+    service.do("log = open('log', 'ab', 0); log.write(b'line'); os.fsync(log.fileno())")
+    mount.sync()
+    disk.fill()
+    assert service.attempt("log.write(bytes(4 << 20)); os.fsync(log.fileno())") == errno.ENOSPC
+    disk.free()
+    (error,) = mount.status()["errors"]
+    assert error["path"] == "log" and "until it is closed" in error["message"]
+
+
 def open_with(flags):
     def call(path):
         descriptor = os.open(path, os.O_WRONLY | flags, 0o644)
@@ -228,6 +241,21 @@ def test_w3_deleting_and_draining_work_on_a_full_disk(disk, new_mount, place, ki
     disk.fill()
     mount.unmount()
     assert place.contents() == files
+
+
+@needs_root
+def test_w11_rescue_reads_a_disk_that_has_turned_read_only(disk, new_mount, place, tmp_path):
+    place.put("edited", b"edited and cached")
+    mount = new_mount(state_dir=disk.path / "state", quiet_time=3600)
+    (mount / "new").write_bytes(noise(MIB))
+    with open(mount / "edited", "r+b") as file:
+        file.write(b"EDIT")
+    mount.kill()
+    run("mount", "-o", "remount,ro", disk.path)
+    refused = mount.command("rescue", mount.path, "--discard")
+    assert refused.returncode == 1 and "read-only" in refused.stderr
+    mount.succeed("rescue", mount.path, tmp_path / "rescued")
+    assert tree_of(tmp_path / "rescued") == {"new": noise(MIB), "edited": b"EDITed and cached"}
 
 
 def test_w9_a_leftover_that_fills_the_state_folder_blocks_nothing(new_mount, place, network, tmp_path):

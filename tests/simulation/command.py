@@ -97,7 +97,9 @@ def main():
     print(
         f"overwritten in the window: {totals['window']}; by a call that had been given up: {totals['late']}"
     )
-    print(f"{totals['links']} linked files, {totals['judged']} with a certain fate; {totals['copies']} copies")
+    print(
+        f"{totals['links']} linked files, {totals['judged']} with a certain fate; {totals['copies']} copies"
+    )
     for kind, seeds in failures.items():
         print(f"FAILED {len(seeds)} times, {kind}: seeds", *seeds[:8])
     sys.exit(bool(failures))

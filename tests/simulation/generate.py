@@ -210,7 +210,9 @@ class _Author:
         self._do("ln", old, new)
 
     def _cp(self):
-        old = self.random.choice(self.stored) if self.stored and self.random.random() < 0.5 else self._file()[1]
+        old = (
+            self.random.choice(self.stored) if self.stored and self.random.random() < 0.5 else self._file()[1]
+        )
         self._do("cp", old, self._new_file()[1], self.random.choice((4, 1000, 1000)))
 
     def _mkdir(self):

@@ -111,7 +111,7 @@ class Machine:
             life = self.life = Life(self)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._live, life)
-            self.programs = {}
+            self.programs, life.doom = {}, None
             self._clear_up(life)
             await trio.sleep(0.05 if life.nursery else 1)
 

@@ -121,6 +121,8 @@ class Witness:
             pass
         elif path not in ledger.reachable(file.names):
             self._fail("misplaced", f"{mount} stored {file} at {key}; it was named {list(file.names)}")
+        elif file.is_linked:  # its other names move with no regard for who has it open
+            pass
         elif replaces_another and file.certain and state.left_at < file.names.get(path, 0):
             self._fail("stale", f"{mount} replaced {key} by {show(new.data)}, which {file} had left")
 
