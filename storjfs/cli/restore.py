@@ -37,8 +37,8 @@ def restore(path: str, version: str | None, at: int | None, dry_run: bool = Fals
             )
     problems = [item for item in items if "problem" in item]
     for item in items:
-        if "replaces" in item:
-            say(f"Would {'replace' if item['replaces'] else 'bring back'} {item['path']}")
+        if "change" in item:
+            say(f"Would {item['change']} {item['path']}")
     for warning in outcome.get("warnings", []):  # an older daemon has none
         note(f"Warning: {warning}")
     for item in problems:

@@ -52,7 +52,9 @@ class BucketRequests:
         if new_key == key or (from_folder and new_key.startswith(key)):
             raise Failure(f"cannot copy {self._session.shown(source)} onto or into itself")
         sources = [info for info in (await objects_at(self._remote, key)).values() if not is_hidden(info.key)]
-        return await self._paths.copy(reply, await plan_copies(self._remote, sources, key, new_key), target)
+        copies = await plan_copies(self._remote, sources, key, new_key)
+        async with self._paths.changing(target):
+            return await self._paths.copy(reply, copies)
 
     async def _settle_target(self, name: str, target: str, from_folder: bool, into_folder: bool) -> str:
         """As cp(1) does: a copy goes into a folder that exists, and otherwise takes the target's name."""

@@ -1,5 +1,7 @@
 """Between the paths of a mount and the keys of its remote, for requests that go past the filesystem."""
 
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 import trio
@@ -7,6 +9,7 @@ import trio
 from storjfs.daemon.control.protocol import Message, path_bytes, path_text
 from storjfs.daemon.control.server import Reply
 from storjfs.daemon.handlers.copying import Copier, Copy
+from storjfs.daemon.handlers.relinking import LinkedFile, Links
 from storjfs.daemon.session import Session
 from storjfs.fs import names
 from storjfs.messages.failure import Failure
@@ -17,12 +20,10 @@ from storjfs.writeback.tree import markers
 
 REFRESH_SECONDS = 10
 
-_HIDDEN_FOLDERS = (markers.LOCKS_SLOT,)
-
 
 def is_hidden(key: bytes) -> bool:
     """Whether it is one of storjfs's own objects, which no mount shows."""
-    return is_record_key(key) or any(b"/" + slot in b"/" + key for slot in _HIDDEN_FOLDERS)
+    return is_record_key(key) or key.startswith(markers.LINKS_SLOT) or b"/" + markers.LOCKS_SLOT in b"/" + key
 
 
 def is_folder_marker(info: ObjectInfo) -> bool:
@@ -71,12 +72,23 @@ class BucketPaths:
             return [key]
         return [key, key[:-1] if key.endswith(b"/") else key + b"/"]
 
-    async def copy(self, reply: Reply, copies: list[Copy], changed_path: str) -> Message:
-        copier = Copier(self.session.place.remote, copies)
-        reply.progress = copier.progress
+    @asynccontextmanager
+    async def changing(self, path: str) -> AsyncIterator[None]:
+        """Afterwards the mount shows what was done there, also if that was cut short."""
         try:
-            await copier.run()
+            yield
         finally:
-            with trio.move_on_after(REFRESH_SECONDS, shield=True):
-                await self._volume.refresh(path_bytes(changed_path))
+            await self._refresh(path)
+
+    async def _refresh(self, path: str) -> None:
+        with trio.move_on_after(REFRESH_SECONDS, shield=True):
+            await self._volume.refresh(path_bytes(path))
+
+    async def copy(self, reply: Reply, copies: list[Copy], links: Sequence[LinkedFile] = ()) -> Message:
+        copier = Copier(self.archive, copies)
+        reply.progress = copier.progress
+        await copier.run()
+        written = [copy.new_key for copy in copies]
+        if (written or links) and await (await Links.read(self.archive)).mend(links, written):
+            await self._refresh("")  # their other names can be anywhere
         return copier.progress()

@@ -1,25 +1,30 @@
 """Bringing back what names held, by copies on the server. Nothing is deleted."""
 
-from contextlib import aclosing
+import time
+from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
 
 from storjfs.daemon.control.protocol import Message
 from storjfs.daemon.control.server import Reply
 from storjfs.daemon.handlers.copying import BOTH_KINDS, Copy, folders_of, is_folder
 from storjfs.daemon.handlers.paths import BucketPaths, is_folder_marker, is_hidden, path_of
+from storjfs.daemon.handlers.relinking import LinkedFile, Links, linked_at
 from storjfs.messages.failure import Failure
 from storjfs.messages.wording import counted
 from storjfs.remote.base import Archive, ObjectInfo, Version
-from storjfs.remote.errors import PermissionDenied
+from storjfs.remote.errors import ObjectNotFound, PermissionDenied
 from storjfs.remote.history.folders import AT_ONCE, History
 from storjfs.remote.history.records import folder_of
 from storjfs.remote.history.timeline import Gap, Kept, MovedAway, Timeline
 from storjfs.remote.tasks import each
 from storjfs.settings.location import Location
 from storjfs.settings.units import format_time
-from storjfs.writeback.tree.markers import SPARE_PREFIX, is_bare
+from storjfs.writeback.tree import times
+from storjfs.writeback.tree.identity import membership_of, without_identity
+from storjfs.writeback.tree.markers import FORMAT_KEY, MARKER_SLOTS, SPARE_PREFIX, TOKEN_KEY
 
 _COMPARED_AT_ONCE = 4 << 20
+_BOOKKEEPING = {FORMAT_KEY, TOKEN_KEY, times.MTIME, times.ATIME, times.CTIME, times.SEEN}
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,12 +41,21 @@ class _Survey:
     top: bytes
     wanted: list[_Wanted] = field(default_factory=list)
     problems: dict[bytes, str] = field(default_factory=dict)  # why a name cannot be brought back
+    members: dict[bytes, _Wanted] = field(default_factory=dict)  # names that may have been hard links
     present: set[bytes] = field(default_factory=set)
     existed: bool = False
     has_old_versions: bool = False
     newer_files: int = 0
     undated: int = 0
     pruned_until_ns: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class _Plan:
+    copies: list[Copy]
+    links: list[LinkedFile]
+    only_linked: set[bytes]  # names of files that need no copy, but have come apart
+    summary: Message
 
 
 class RestoreRequests:
@@ -52,19 +66,24 @@ class RestoreRequests:
 
     async def restore(self, reply: Reply, path: str, version: str | None, at: int | None) -> Message:
         self._paths.check_writable()
-        copies, summary = await self._plan(reply, path, version, at)
-        return await self._paths.copy(reply, copies, path) | summary
+        plan = await self._plan(reply, path, version, at)
+        async with self._paths.changing(path):
+            copied = await self._paths.copy(reply, plan.copies, plan.links)
+            await _touch_folders(self._paths.archive, plan.copies)
+        return copied | plan.summary
 
     async def plan_restore(self, reply: Reply, path: str, version: str | None, at: int | None) -> Message:
-        copies, summary = await self._plan(reply, path, version, at)
-        for copy in sorted(copies, key=lambda copy: copy.new_key):
-            shown = path_of(copy.new_key) + "/" * is_folder_marker(copy.source)
-            await reply.item({"path": shown, "replaces": copy.replaces is not None})
-        return {"done": len(copies)} | summary
+        plan = await self._plan(reply, path, version, at)
+        changes = dict.fromkeys(plan.only_linked, "link")
+        changes |= {
+            copy.new_key: "bring back" if copy.replaces is None else "replace" for copy in plan.copies
+        }
+        markers = {copy.new_key for copy in plan.copies if is_folder_marker(copy.source)}
+        for key, change in sorted(changes.items()):
+            await reply.item({"path": path_of(key) + "/" * (key in markers), "change": change})
+        return plan.summary
 
-    async def _plan(
-        self, reply: Reply, path: str, version: str | None, at: int | None
-    ) -> tuple[list[Copy], Message]:
+    async def _plan(self, reply: Reply, path: str, version: str | None, at: int | None) -> _Plan:
         archive = self._paths.archive
         history = History(archive, at or 0)
         if at is None:
@@ -88,7 +107,15 @@ class RestoreRequests:
                 f"{counted(survey.undated, 'file')} may have had other content then: "
                 "another tool or an earlier release renamed them, at an unknown time."
             )
-        return copies, {"newer_files": survey.newer_files, "warnings": warnings}
+        links = [] if at is None else await _links_for(archive, history, survey, copies, at)
+        only_linked = {name for file in links for name in file.names} - {copy.new_key for copy in copies}
+        only_linked -= {name for file in links if not file.names <= only_linked for name in file.names}
+        summary = {
+            "done": len(copies) + len(only_linked),
+            "newer_files": survey.newer_files,
+            "warnings": warnings,
+        }
+        return _Plan(copies, links, only_linked, summary)
 
     async def _check_versioning(self, survey: _Survey, at: int | None) -> list[str]:
         try:
@@ -199,6 +226,8 @@ async def _consider(
                     "cannot follow"
                 )
     survey.existed = True
+    if source and membership_of(source.info):
+        survey.members[key] = _Wanted(key, source, present)
     if source and source != present:
         survey.wanted.append(_Wanted(key, source, present))
 
@@ -208,25 +237,68 @@ async def _copies_for(archive: Archive, survey: _Survey) -> list[Copy]:
     folders = folders_of(survey.present)
 
     async def is_needed(wanted: _Wanted) -> bool:
-        source = wanted.source.info
-        if is_folder_marker(source) and is_bare(source.metadata) and folder_of(wanted.key)[:-1] in folders:
-            return False
-        return not (wanted.present and await _are_alike(archive, wanted.source, wanted.present))
+        source, present, folder = wanted.source, wanted.present, folder_of(wanted.key)
+        if is_folder_marker(source.info) and (not folder or folder[:-1] in folders):
+            return _folder_attributes(source) != _folder_attributes(present)
+        return not (present and await _are_alike(archive, source, present))
 
     copies = []
     for wanted, needed in zip(survey.wanted, await each(is_needed, survey.wanted, AT_ONCE), strict=True):
         in_the_way = ({wanted.key} & folders) | (folders_of([wanted.key]) & survey.present)
         if needed and in_the_way:
             survey.problems[min(in_the_way)] = f"it {BOTH_KINDS}"
+            survey.members.pop(wanted.key, None)
         elif needed:
             replaces = wanted.present.info.version if wanted.present else None
             copies.append(Copy(wanted.source.info, wanted.key, replaces))
     return copies
 
 
+def _folder_attributes(marker: Version | None) -> dict[str, str]:
+    """A folder that is there keeps its times: newer files may be in it."""
+    pairs = without_identity(marker.info.metadata) if marker else {}
+    return {name: value for name, value in pairs.items() if name not in _BOOKKEEPING}
+
+
+async def _links_for(
+    archive: Archive, history: History, survey: _Survey, copies: list[Copy], at: int
+) -> list[LinkedFile]:
+    """The files with several names then, of which one is restored or has lost its link."""
+    if not survey.members:
+        return []
+    files = await linked_at(history, {key: each.source.info for key, each in survey.members.items()}, at)
+    links, copied = await Links.read(archive), {copy.new_key for copy in copies}
+
+    def is_intact(file: LinkedFile) -> bool:
+        objects = [present.info for name in file.names if (present := survey.members[name].present)]
+        return not file.names & copied and (len(objects) == 1 or links.are_one_file(objects))
+
+    return [file for file in files if not is_intact(file)]
+
+
+async def _touch_folders(archive: Archive, copies: list[Copy]) -> None:
+    """An old object does not move its folder's time by itself, and programs go by that to find changes."""
+
+    async def touch(folder: bytes) -> None:
+        for key in filter(None, (folder + slot for slot in MARKER_SLOTS)):
+            with suppress(ObjectNotFound):
+                if is_folder_marker(marker := await archive.stat(key)) and times.MTIME in marker.metadata:
+                    now = {times.MTIME: times.format_time(now_ns), times.CTIME: str(now_ns)}
+                    await archive.set_metadata(key, marker.version, {**marker.metadata, **now})
+                    return
+
+    # A folder that has come back keeps its old time, and is a change in the one above.
+    returned = {folder_of(c.new_key) for c in copies if is_folder_marker(c.source) and c.replaces is None}
+    changed = {folder_of(copy.new_key) for copy in copies} | {folder_of(key[:-1]) for key in returned}
+    now_ns = time.time_ns()
+    await each(touch, list(changed - returned), AT_ONCE)
+
+
 async def _are_alike(archive: Archive, one: Version, other: Version) -> bool:
     """The same size and attributes prove nothing, so without a fingerprint the bytes are compared."""
-    if (one.info.size, one.info.metadata) != (other.info.size, other.info.metadata):
+    if one.info.size != other.info.size or without_identity(one.info.metadata) != without_identity(
+        other.info.metadata
+    ):
         return False
     if one.fingerprint and one.fingerprint == other.fingerprint:
         return True
