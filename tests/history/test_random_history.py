@@ -12,6 +12,7 @@ from tests.history.desk import on_both_stores, run
 
 FILES = ["a", "b", "c"]
 FOLDERS = ["d", "e", "d/f", ".Trash-0/files"]
+KINDS = ["save", "save", "replace", "rename", "rename", "over", "swap", "delete", "folder", "tree", "link"]
 DRAINS = 7
 
 
@@ -20,9 +21,7 @@ def change_something(desk, rng):
     folders = [name for name in FOLDERS if (desk / name).is_dir()]
     name = os.path.join(rng.choice(["", *FOLDERS]), rng.choice(FILES))
     content = rng.randbytes(rng.choice([0, 8, 8, 8, 5000]))
-    kind = rng.choice(
-        ["save", "save", "replace", "rename", "rename", "over", "swap", "delete", "folder", "tree"]
-    )
+    kind = rng.choice(KINDS)
     if kind == "save" or len(files) < 2:
         desk.write(rng.choice([name, *files[:2]]), content)
     elif kind == "replace":
@@ -31,6 +30,10 @@ def change_something(desk, rng):
     elif kind == "rename":
         (desk / name).parent.mkdir(parents=True, exist_ok=True)
         (desk / rng.choice(files)).rename(desk / name)
+    elif kind == "link":
+        (desk / name).parent.mkdir(parents=True, exist_ok=True)
+        if not (desk / name).exists():
+            os.link(desk / rng.choice(files), desk / name)
     elif kind == "over":
         one, other = rng.sample(files, 2)
         (desk / one).rename(desk / other)
