@@ -4,9 +4,9 @@ import errno
 import stat
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 from storjfs.fs import acl, attributes, names
+from storjfs.fs.attribute_calls import AttributeCalls
 from storjfs.fs.attributes import Changes, Owner
 from storjfs.fs.copies import Copies
 from storjfs.fs.defaults import Defaults
@@ -15,17 +15,17 @@ from storjfs.fs.guards import Guards, check_format
 from storjfs.fs.handles import Handles
 from storjfs.fs.inodes import Entry, Inodes
 from storjfs.fs.locks import SharedLocks
-from storjfs.fs.paths import Paths
+from storjfs.fs.paths import Paths, prefix_of
 from storjfs.fs.streams import Streams
-from storjfs.remote.base import Metadata, Remote
+from storjfs.remote.base import Remote
 from storjfs.remote.errors import MetadataTooLarge
 from storjfs.writeback.engine import Engine, Settings
 from storjfs.writeback.files.opening import Access
 from storjfs.writeback.links import records
 from storjfs.writeback.tree.identity import LARGEST_LINK, fresh_number, without_identity
-from storjfs.writeback.tree.markers import FORMAT, FORMAT_KEY, MARKER_SLOTS, is_hidden
+from storjfs.writeback.tree.markers import MARKER_SLOTS, is_hidden
 from storjfs.writeback.tree.nodes import File, Folder, Node, Unlinked
-from storjfs.writeback.tree.times import CTIME, times_in
+from storjfs.writeback.tree.times import times_in
 
 RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
@@ -49,6 +49,8 @@ class Filesystem:
         self._activity = engine.activity
         self._guards = Guards(remote, self.tree, engine.leases)
         self.handles = Handles(engine, self.inodes, self._guards, settings)
+        self._attributes = AttributeCalls(engine.files, self.inodes, self.paths, self.handles, self._guards)
+        self.setattr, self.setxattr = self._attributes.setattr, self._attributes.setxattr
         self.copies = Copies(remote, engine, self.handles)
         self.locks = SharedLocks(engine, self.handles) if settings.shared_locks else None
         self.rename_watchers: list[Callable[[dict[bytes, bytes]], None]] = []  # get old and new keys
@@ -95,108 +97,6 @@ class Filesystem:
     async def listxattr(self, inode: int) -> list[bytes]:
         return list(await self._xattrs(inode))
 
-    # Attributes
-
-    async def _to_change(self, inode: int, *, only_times: bool = False) -> Node:
-        node = self.inodes.node(inode)
-        if isinstance(node, Folder):
-            await self.paths.load_marker(node)
-        elif isinstance(node, File) and node.opens.handles and only_times:
-            self.tree.revalidate(node)  # the kernel's own times for an open file must not fail its close
-        else:
-            self.inodes.current(inode)
-        return node
-
-    async def setattr(self, inode: int, changes: Changes) -> Entry:
-        if changes.size is not None and isinstance(file := self.inodes.node(inode), File):
-            self._guards.size(changes.size)
-            await self._files.editing.wait_for_turn(file)
-            self._resize(file if file.opens.writers else self.inodes.current(inode), changes, changes.size)
-        elif changes.size is not None:
-            raise refusal(errno.EISDIR)
-        else:
-            node = await self._to_change(
-                inode, only_times=(changes.mode, changes.uid, changes.gid) == (None,) * 3
-            )
-            with self._store.transaction():
-                self._change(node, changes)
-        return self.inodes.entry(self.inodes.node(inode))._replace(inode=inode)
-
-    def _resize(self, file: Node, changes: Changes, size: int) -> None:
-        """With no writer it is a finished change. Otherwise it is published with the last close."""
-        assert isinstance(file, File)
-        self.handles.check(file, Access.WRITE)
-        if is_resized := size != file.size:
-            self._files.editing.prepare(file)
-        with self._store.transaction(essential=size < file.size):
-            if is_resized:
-                self._files.editing.truncate(file, size)
-                self.handles.note_modified(file)
-            self._change(file, changes)
-            if not file.opens.writers:
-                self._files.settling.conclude(file)
-
-    def _change(self, node: Node, changes: Changes) -> None:
-        is_folder, old = isinstance(node, Folder), self.inodes.metadata(node)
-        ctime_ns = changes.ctime_ns or time.time_ns()
-        # The kernel sends a file's mtime along with each new ctime, changed or not.
-        keeps_mtime = not is_folder and changes.mtime_ns == self.inodes.stat(node).mtime_ns
-        changes = replace(changes, ctime_ns=None, mtime_ns=None if keeps_mtime else changes.mtime_ns)
-        new = attributes.applied(old, changes, self.inodes.defaults, folder=is_folder)
-        self._set_metadata(node, old, new, ctime_ns)
-
-    async def setxattr(
-        self, inode: int, name: bytes, value: bytes | None, *, keep_setgid: bool = True
-    ) -> None:
-        node = await self._to_change(inode)
-        old = self.inodes.metadata(node)
-        if name in acl.KEYS:
-            new, mode = acl.assigned(old, was := self.inodes.stat(node).mode, name, value)
-            mode &= ~0 if keep_setgid else ~stat.S_ISGID
-            if mode != was or new != old:
-                new = attributes.applied(new, Changes(mode), self.inodes.defaults, folder=stat.S_ISDIR(mode))
-        else:
-            new = attributes.with_xattr(old, name, value)
-        if value is not None:
-            reserved = attributes.LARGEST | (LARGEST_LINK if isinstance(node, File) and node.link else {})
-            self._guards.write(
-                node.last_key, without_identity(new) | reserved, folder=isinstance(node, Folder)
-            )
-        with self._store.transaction():
-            self._set_metadata(node, old, new, time.time_ns())
-
-    def _set_metadata(self, node: Node, old: Metadata, new: dict[str, str], ctime_ns: int) -> None:
-        if new != old:
-            new[CTIME] = str(ctime_ns)
-            if isinstance(node, File):
-                if node.entry and not node.opens.writers:  # a writer was checked when it opened the file
-                    self._guards.write(node.entry.key, without_identity(new))
-                self._files.editing.set_metadata(node, new)
-            elif isinstance(node, Folder):
-                self._guards.write(_prefix_of(node), without_identity(new), folder=True)
-                self._files.folders.set_metadata(node, new)
-        elif isinstance(node, File) and (unrecorded := node.link and self._groups.unrecorded_names(node)):
-            for name in unrecorded:
-                self._files.links.set_ctime(name, ctime_ns)
-        elif (
-            isinstance(node, File)
-            and node.entry
-            and not node.link
-            and (node.content or node.ticket is not None)
-        ):
-            self._set_ctime(node, ctime_ns)
-        else:  # a call that changed nothing else is worth no request
-            self._store.on_commit(lambda: setattr(node, "changed_ns", ctime_ns))
-            return
-        self._store.on_commit(lambda: setattr(node, "changed_ns", 0))
-
-    def _set_ctime(self, file: File, ctime_ns: int) -> None:
-        """For a change of its name. Backup programs find a renamed file by this."""
-        if file.link:
-            self._files.links.set_ctime(file, ctime_ns)
-        elif file.metadata.get(FORMAT_KEY, FORMAT) == FORMAT:
-            self._files.editing.set_ctime(file, ctime_ns)
-
     # Creating
 
     async def _free_slot(self, folder: Folder, name: bytes, *, for_folder: bool) -> bytes:
@@ -206,7 +106,7 @@ class Filesystem:
         return self._new_slot(folder, name, for_folder=for_folder)
 
     def _new_slot(self, folder: Folder, name: bytes, *, for_folder: bool) -> bytes:
-        prefix = _prefix_of(folder)
+        prefix = prefix_of(folder)
         component, file_only = names.parse(name) or (None, False)
         if (
             component is None
@@ -229,7 +129,7 @@ class Filesystem:
 
     def _new_file(self, folder: Folder, slot: bytes, mode: int, owner: Owner, rdev: int = 0) -> File:
         """It has no name yet."""
-        key = _prefix_of(folder) + slot
+        key = prefix_of(folder) + slot
         metadata = self._new_metadata(folder, mode, owner) | attributes.of_type(mode, rdev)
         self._guards.write(key, metadata)
         number = fresh_number()
@@ -274,7 +174,7 @@ class Filesystem:
             raise refusal(errno.EPERM)
         slot = await self._free_slot(folder, name, for_folder=False)
         if file.opens.is_nameless and (content := file.content):
-            self._guards.write(_prefix_of(folder) + slot, file.metadata)
+            self._guards.write(prefix_of(folder) + slot, file.metadata)
             with self._store.transaction():
                 self._attach(file, folder, slot)
                 if content.is_current(content.checkpoint):  # it was fsynced
@@ -286,7 +186,7 @@ class Filesystem:
             raise refusal(errno.ENOENT)
         if file.link and self._groups.count_and_ctime(file)[0] >= records.MAX_NAMES:
             raise refusal(errno.EMLINK)
-        self._guards.move(file, key := _prefix_of(folder) + slot)
+        self._guards.move(file, key := prefix_of(folder) + slot)
         self._guards.write(key, without_identity(file.metadata) | attributes.LARGEST | LARGEST_LINK)
         self._check_recordable(key)
         self._check_recordable(file.last_key)
@@ -333,7 +233,7 @@ class Filesystem:
         above = self.inodes.folder(parent)
         slot = await self._free_slot(above, name, for_folder=True)
         metadata = self._new_metadata(above, mode | stat.S_IFDIR, owner)
-        self._guards.write(_prefix_of(above) + slot, metadata, folder=True)
+        self._guards.write(prefix_of(above) + slot, metadata, folder=True)
         with self._store.transaction():
             folder = self._changes.new_folder(above, slot)
             self._entry_changed(above, slot)
@@ -373,19 +273,11 @@ class Filesystem:
         with self._store.transaction(essential=True):
             survivor = node.identity
             self._files.naming.remove(node, heir)
-            self._note_name_lost(survivor)
+            self._attributes.note_name_lost(survivor)
             self._entry_changed(folder, slot)
 
     async def _heir_of(self, node: Node | None) -> File | None:
         return await self._groups.heir_of(node) if isinstance(node, File) and node.link else None
-
-    def _note_name_lost(self, file: Node) -> None:
-        """Storing that would cost a request for each name, where removing a tree costs one for a thousand."""
-        now_ns = time.time_ns()
-        if isinstance(file, File) and file.entry and not file.link:
-            self._set_ctime(file, now_ns)
-        else:
-            self._store.on_commit(lambda: setattr(file, "changed_ns", now_ns))
 
     async def rename(self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int) -> None:
         leaves_whiteout, flags = bool(flags & RENAME_WHITEOUT), flags & ~RENAME_WHITEOUT
@@ -445,11 +337,11 @@ class Filesystem:
         for node, folder, slot in moves:
             if self.tree.has(folder, slot) and self.tree.child(folder, slot) not in leaving:
                 raise refusal(errno.EEXIST)  # a file that hides beside a folder of its name, or the reverse
-            if isinstance(node, Folder) and _prefix_of(folder).startswith(_prefix_of(node)):
+            if isinstance(node, Folder) and prefix_of(folder).startswith(prefix_of(node)):
                 raise refusal(errno.EINVAL)
-            self._guards.move(node, _prefix_of(folder) + slot)
+            self._guards.move(node, prefix_of(folder) + slot)
             if isinstance(node, File) and node.link:
-                self._check_recordable(_prefix_of(folder) + slot)
+                self._check_recordable(prefix_of(folder) + slot)
         keys = {node.last_key: folder.last_key + slot for node, folder, slot in moves}
         if isinstance(first := moves[0][0], File) and _was_fsynced(replaced):
             self._files.settling.make_durable(first)  # it gives way only to one that survives power loss too
@@ -459,14 +351,14 @@ class Filesystem:
         now_ns, survivor = time.time_ns(), replaced and replaced.identity
         for node, _, _ in moves:
             if isinstance(node, Folder):
-                self._files.folders.note_renaming(node, now_ns)
+                self._files.folders.set_ctime(node, now_ns)  # before it moves, so that it keeps its number
         self._files.naming.rename(moves, replaced, heir)
         if survivor:
-            self._note_name_lost(survivor)
+            self._attributes.note_name_lost(survivor)
         for node, folder, slot in moves:
             self._entry_changed(folder, slot)
             if isinstance(node, File):
-                self._set_ctime(node, now_ns)
+                self._attributes.set_ctime(node, now_ns)
                 if node.link:
                     self.tree.note_unheld(folder, slot)
         for watcher in self.rename_watchers:
@@ -474,13 +366,6 @@ class Filesystem:
 
     async def fsyncdir(self) -> None:
         await self._store.journal.durable()
-
-
-def _prefix_of(folder: Folder) -> bytes:
-    """Nothing can be made in a folder that was removed, here or elsewhere."""
-    if (prefix := folder.prefix) is None:
-        raise refusal(errno.ENOENT)
-    return prefix
 
 
 def _slot_of(node: Node) -> bytes:

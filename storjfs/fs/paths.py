@@ -74,7 +74,7 @@ class Paths:
         if listing.known_at(PLACEHOLDER) >= since and (listing.whole or listing.is_dated):
             return
         with contextlib.suppress(RemoteError), trio.move_on_after(self._listings.patience):
-            await self.load_marker(folder)
+            await self._listings.knowing(listing.prefix, PLACEHOLDER, file_only=True)
             # Other tools' objects date their folder, and the latest may be on any page.
             for _ in range(MAX_DATING_PAGES):
                 if listing.newest_ns and not (listing.whole or listing.is_dated):
@@ -137,3 +137,10 @@ class Paths:
             Outdated(inode, names.name_of(slot.removesuffix(b"/"))) for slot in sorted(folder.replaced)
         ]
         folder.replaced = set()
+
+
+def prefix_of(folder: Folder) -> bytes:
+    """Nothing can be made in a folder that was removed, here or elsewhere."""
+    if (prefix := folder.prefix) is None:
+        raise refusal(errno.ENOENT)
+    return prefix

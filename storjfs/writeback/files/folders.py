@@ -89,8 +89,7 @@ class Folders:
         if not self._note(folder, {MTIME: format_time(now_ns), CTIME: str(now_ns)}):
             self._tree.store.on_commit(functools.partial(self.times.remember, folder, now_ns))
 
-    def note_renaming(self, folder: Folder, now_ns: int) -> None:
-        """Before it moves, so that it keeps its number."""
+    def set_ctime(self, folder: Folder, now_ns: int) -> None:
         self._note(folder, {CTIME: str(now_ns)})
 
     def note_arrival(self, folder: Folder, info: ObjectInfo) -> None:

@@ -21,6 +21,7 @@ class LinkSteps:
         self._links = files.links
         self._groups = files.links.groups
         self._naming = files.naming
+        self._bases = files.bases
         self._landing = landing
         self._losses = losses
         self._attempts: WeakKeyDictionary[File, tuple[tuple[int, bytes], bytes]] = WeakKeyDictionary()
@@ -72,6 +73,7 @@ class LinkSteps:
         link, ours = file.link, file.stored or file.base
         if not (link and ours and is_member(ours, link.group)) or file.intent:
             return
+        current = await self._tree.listings.check(ours.key, since)
         members = await self._groups.all_members(link.group, since)
         if file.link is not link or not file.entry or ours is not (file.stored or file.base):
             raise Superseded
@@ -95,11 +97,24 @@ class LinkSteps:
                 each for each in link.records or () if self._groups.is_recorded(link.group, each.key)
             )
             file.link = link._replace(records=kept)
-            agreed = next((name for name in members if name is file or name in names), file)
+            is_unrecorded = link.records and not kept
+            has_left = ours.key == file.last_key and (is_unrecorded or not is_member(current, link.group))
+            agreed = next(
+                (name for name in members if name in names or (name is file and not has_left)), file
+            )
             if is_elsewhere := agreed is not file and _can_swap(file, agreed):
                 self._links.hand_over(file, agreed)
+                if has_left:
+                    self._let_go(agreed, file)
         if is_elsewhere:
             raise Replan
+
+    def _let_go(self, name: File, file: File) -> None:
+        """Another tool has taken the name that the file had."""
+        file.base = file.stored
+        self._tree.store.on_commit(lambda: self._bases.release(file))
+        self._changes.set_stored(name, None)
+        self._naming.withdraw(name, spare_target=True)
 
     async def copy(self, name: File, since: float) -> None:
         assert name.entry
