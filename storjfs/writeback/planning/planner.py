@@ -80,6 +80,8 @@ class Planner:
 
     def _for_file(self, file: File) -> Step | Wait:
         match file.place:
+            case Entry(folder, b"") if folder.move and file.stored and not file.content:
+                return Wait(folder)  # its marker would make the new folder, which one call may yet do
             case Entry():
                 return self._for_entry(file, file.place.key)
             case Unlinked():

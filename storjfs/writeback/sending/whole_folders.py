@@ -4,6 +4,7 @@ The call stands for one move of each object, and each is journalled as such. So 
 program that changes a file meanwhile needs no rule of its own.
 """
 
+import itertools
 import logging
 from collections.abc import Iterator
 
@@ -64,10 +65,14 @@ class WholeFolders:
         source = folder.move and folder.move.source
         if not source or source.startswith(key) or key.startswith(source) or tree.fence():
             return False
-        if any(next(index.children(folder.id, kind), 0) for kind in (Kind.FILE, Kind.FOLDER)):
+        # The rename itself changes the folder's attributes, and so tracks its marker.
+        marker = tree.tracked_child(folder, b"")
+        has_marker = isinstance(marker, File) and _only_follows(marker, source)
+        tracked = itertools.chain(*(index.children(folder.id, kind) for kind in (Kind.FILE, Kind.FOLDER)))
+        if len(list(itertools.islice(tracked, 2))) > has_marker:
             return False
         is_wanted = tree.mover_from(key) or index.has_claims_under(key)
-        return not is_wanted and index.has_one_claim_under(source)
+        return not is_wanted and index.count_claims_under(source, 3) == 1 + has_marker
 
     async def _list(self, prefix: bytes, since: float) -> dict[bytes, Listing] | None:
         """Of the folder and all below it. None if they are not fit for one call."""
@@ -123,3 +128,7 @@ class WholeFolders:
                 if moved.version == old.version or (token and token == moved.metadata.get(TOKEN_KEY)):
                     self._landing.land(file, intent, moved, by_reply=False)
             await trio.lowlevel.checkpoint()
+
+
+def _only_follows(marker: File, source: bytes) -> bool:
+    return bool(marker.stored and marker.stored.key == source) and not (marker.content or marker.busy)

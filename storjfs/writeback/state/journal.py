@@ -205,10 +205,10 @@ class Journal:
         path, query = self._folder_path(prefix), "SELECT 1 FROM claims WHERE path >= ? AND path < ? LIMIT 1"
         return bool(self.totals.claims and self._value(query, path, path + _PAST_ALL))
 
-    def has_one_claim_under(self, prefix: bytes) -> bool:
-        query = "SELECT count(*) FROM (SELECT 1 FROM claims WHERE path >= ? AND path < ? LIMIT 2)"
+    def count_claims_under(self, prefix: bytes, most: int) -> int:
+        query = "SELECT count(*) FROM (SELECT 1 FROM claims WHERE path >= ? AND path < ? LIMIT ?)"
         path = self._folder_path(prefix)
-        return bool(self._value(query, path, path + _PAST_ALL) == 1)
+        return int(self._value(query, path, path + _PAST_ALL, most))
 
     def ids_after(self, row_id: int, limit: int = _PAGE) -> list[int]:
         """Of files and folders."""
