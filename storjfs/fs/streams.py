@@ -27,6 +27,13 @@ class _Stream:
     scan: Scan | None = None
     taken: int = 0  # of the scan's slots
     complete: bool = False
+    gone: int = 0  # slots that were met empty since it was last rewound
+
+    def rewound(self) -> "_Stream":
+        """A seek to the start looks the same, so offsets stay put, unless most of them lead nowhere."""
+        if 2 * self.gone > len(self.slots):
+            return _Stream(self.folder)
+        return _Stream(self.folder, self.slots, self.seen)
 
     def add(self, slots: Iterable[bytes]) -> None:
         for slot in slots:
@@ -54,10 +61,13 @@ class Streams:
     async def read(self, number: int, offset: int, emit: Emit) -> None:
         folder = self._open[number].folder
         if offset == 0:
-            self._open[number] = _Stream(folder)
+            self._open[number] = self._open[number].rewound()
         stream, emitted = self._open[number], False
         if offset < len(_DOTS):
+            was_read = bool(stream.slots)  # some of that may be on a later page, or no longer there
             await self._extend(stream)
+            while was_read and not stream.complete:
+                await self._extend(stream)
             for dot, node in list(
                 zip(_DOTS, (folder, folder.entry.folder if folder.entry else folder), strict=True)
             )[offset:]:
@@ -70,6 +80,7 @@ class Streams:
                 if (sent := await self._emit(folder, stream.slots[position], offset, emit)) is False:
                     return
                 emitted |= bool(sent)
+                stream.gone += not sent
             if emitted or stream.complete:
                 return
             await self._extend(stream)
