@@ -112,7 +112,8 @@ def test_i5_programs_make_links_and_send_no_content_for_them(mount, place, sourc
     mount.sync()
     before = place.network.counters()
     shell(
-        f"cp -al copied again; rsync -a --link-dest=../copied {source}/ snapshot; git clone -q --local --bare repo clone",
+        f"""cp -al copied again; rsync -a --link-dest=../copied {source}/ snapshot
+        git clone -q --local --bare --template= repo clone""",
         mount.path,
     )
     mount.sync()
