@@ -118,7 +118,7 @@ class Session:
             "refusal": self.refusal,
             "warnings": self.grant_warnings(),
             "conflicts": len(status.conflicts),
-            "is_changing": self.mounted and bool(status.pending_files or self.volume.paths_being_written()),
+            "is_changing": self.mounted and bool(status.pending_bytes or self.volume.paths_being_written()),
         }
 
     def status(self) -> Message:

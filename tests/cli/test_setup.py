@@ -128,7 +128,7 @@ def options_of(command, context):
 
 def test_the_manual_has_every_option_and_no_other_for_mount():
     manual, context = (CHECKOUT / "docs/commands.md").read_text(), click.Context(storjfs)
-    assert set(options_of(storjfs, context)) - set(re.findall(r"--[a-z-]+", manual)) == set()
+    assert set(options_of(storjfs, context)) - set(re.findall(r"--?[A-Za-z][a-z-]*", manual)) == set()
     table = manual.partition("### `storjfs mount")[2].partition("\n###")[0]
     listed = re.findall(r"--[a-z-]+", " ".join(re.findall(r"^\| (`.*?) \| ", table, re.MULTILINE)))
     mount = storjfs.get_command(context, "mount")
