@@ -134,7 +134,7 @@ class Content:
         for content in before - after:
             copy.file.state(content).left_at = clock.now
         self._turns.touch(inode)
-        copy.written |= bool(data)
+        copy.written = bool(data) or (copy.written and offset > 0)  # an emptying waits for the last close
         if data and not copied:
             ledger.accepted |= dict.fromkeys(cells_of(data), (copy.mount, clock.now))
             if inode.removed:
