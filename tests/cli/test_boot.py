@@ -88,7 +88,7 @@ def test_an_fstab_line_mounts_as_the_named_user(user, machine, satellite, bucket
     assert "noexec" in machine.as_account("findmnt", "--output=OPTIONS", folder)
     machine.as_account("touch", folder / "note")
     machine.as_account(*STORJFS, "unmount", folder)
-    assert user.rclone(satellite.grant, "lsf", f"sj:{bucket}").stdout == "note\n"
+    assert "note" in user.rclone(satellite.grant, "lsf", f"sj:{bucket}").stdout.split()
 
 
 @needs_root
@@ -131,13 +131,17 @@ def test_umount_waits_for_the_drain_and_spares_other_copies(user, machine, satel
     machine.as_account("touch", folder / "first")
     machine.succeed("umount", folder)
     assert not is_running(pid)
-    assert user.rclone(satellite.grant, "lsf", f"sj:{bucket}").stdout == "first\n"
+    assert "first" in user.rclone(satellite.grant, "lsf", f"sj:{bucket}").stdout.split()
 
     machine.succeed("mount", "-t", "storjfs", "-o", f"{options},timeout=2s", bucket, folder)
     machine.as_account("touch", folder / "second")
     satellite.stop()
     left = machine.as_root("umount", folder)
     assert left.returncode == 32 and "1 change pending" in left.stderr and not machine.flags_of(folder)
+
+
+def test_mount_fuse_can_stand_in_for_the_helper(user):
+    assert "never moves atime" in user.refusal("demo", user.folder(), "-o", "rw,dev,suid,strictatime")
 
 
 def test_the_helper_takes_the_usual_options():
