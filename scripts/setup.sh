@@ -5,7 +5,7 @@ checkout=$(dirname "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")")
 venv=$checkout/.venv
 
 run_packages=(fuse3 libfuse3-dev pkg-config gcc libc6-dev libisal2)
-test_packages=(git vim rsync sqlite3 libglib2.0-bin attr acl fio iproute2 dbus-daemon)
+test_packages=(git vim rsync sqlite3 libglib2.0-bin attr acl fio restic iproute2 dbus-daemon)
 
 tell() { printf '%s\n' "$*" >&2; }
 give_up() { tell "Error: $*"; exit 1; }
