@@ -29,7 +29,9 @@ class Ending:
             before = {machine: machine.requests for machine in self._machines}
             if world.setup.look_while_open:
                 await self._on_each(self._sync_if_possible)
-                await self._on_each(self._compare_view)
+                spent = {machine: machine.requests - before[machine] for machine in self._machines}
+                await self._on_each(self._compare_view)  # whose requests are the program's
+                before = {machine: machine.requests - spent[machine] for machine in self._machines}
             for machine in self._machines:
                 for name in list(machine.programs):
                     machine.give(name, ["exit"])
