@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import json
+import math
 import os
 import secrets
 import shutil
@@ -39,6 +40,7 @@ def parse_options() -> argparse.Namespace:
     add("--mib", type=int, default=1024, help="the size of the large file")
     add("--files", type=int, default=500)
     add("--runs", type=int, default=3)
+    add("--minutes", type=float, default=math.inf, help="leave out runs that would end later than this")
     add("--json", type=Path, help="where to save every run")
     options = parser.parse_args()
     if unknown := set(options.clients.split(",")) - set(CLIENTS):
@@ -124,7 +126,10 @@ def measure(
     link, names = proxy(options, rtt) if rtt else None, options.clients.split(",")
     runs: dict[str, list[Results]] = {name: [] for name in names}
     with link.entered() if link else contextlib.nullcontext():
+        start = time.monotonic()
         for number in range(options.runs):
+            if number and (time.monotonic() - start) / number * (number + 1) > 60 * options.minutes:
+                break
             order = names[:: -1 if number % 2 else 1]
             for name, results in one_run(order, options, grant, inputs, link).items():
                 runs[name].append(results)
@@ -143,7 +148,8 @@ def main() -> None:
         inputs = Inputs(Path(folder), options.mib << 20, options.files)
         for rtt in options.rtt:
             runs = everything[f"{rtt:g}"] = measure(options, grant, inputs, rtt)
-            print(f"Round trip {rtt:g} ms, {options.runs} runs of {', '.join(runs)}\n")
+            count = len(next(iter(runs.values())))
+            print(f"Round trip {rtt:g} ms, medians of {count}: {', '.join(runs)}\n")
             print(table(runs, with_traffic=bool(rtt)), flush=True)
             if options.json:
                 options.json.write_text(json.dumps(everything))

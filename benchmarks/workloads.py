@@ -1,5 +1,6 @@
 """The work that is timed. Every byte that is read back is checked."""
 
+import itertools
 import os
 import random
 import shutil
@@ -22,12 +23,13 @@ COMMITS = 300
 
 
 def standard_library(count: int) -> dict[str, bytes]:
-    """A real source tree: the first source files of this Python, by name."""
+    """A real source tree: the first source files of this Python by name, repeated if it has too few."""
     root = Path(sysconfig.get_path("stdlib"))
     paths = sorted(path for path in root.rglob("*.py") if "site-packages" not in path.parts)
-    if len(paths) < count:
-        raise SystemExit(f"{root} has only {len(paths)} source files; give a lower --files")
-    return {str(path.relative_to(root)): path.read_bytes() for path in paths[:count]}
+    copies = ((f"copy{n}/" * bool(n), path) for n in itertools.count() for path in paths)
+    return {
+        f"{to}{path.relative_to(root)}": path.read_bytes() for to, path in itertools.islice(copies, count)
+    }
 
 
 class Inputs:
@@ -165,12 +167,10 @@ class Session:
         tree, files = self.client.path / "tree", self.inputs.files
         self.remount()
         with self.timed("ls -lR cold"):
-            listed = run("ls", "-lR", tree)
-        assert listed.count(b".py\n") == len(files)
+            assert run("ls", "-lR", tree).count(b".py\n") == len(files)
         self.remount()
         with self.timed("cat cold"):
-            read = run("cat", *files, cwd=tree)
-        assert read == b"".join(files.values())
+            assert run("cat", *files, cwd=tree) == b"".join(files.values())
 
     def git(self) -> None:
         def git(*args: str) -> bytes:
@@ -186,8 +186,7 @@ class Session:
             git("commit", "-qm", "Add the tree")
         self._remount_once_stored()
         with self.timed("git status cold"):
-            changes = git("status", "--porcelain")
-        assert not changes
+            assert not git("status", "--porcelain")
         shutil.rmtree(self.client.path / "tree/.git")
         self.client.drain()
 
