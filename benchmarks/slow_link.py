@@ -124,9 +124,10 @@ class Trial:
             self.row["seconds"] = time.monotonic() - self.start
 
     def _is_stored(self) -> bool:
-        """Every byte, as another rclone process downloads it."""
+        """Every byte, as another rclone process downloads it. A folder may have a marker beside them."""
         try:
-            self.witness.tool("check", "-q", "--download", self.source, f":storj:{self.client.bucket}/sent")
+            stored = f":storj:{self.client.bucket}/sent"
+            self.witness.tool("check", "-q", "--download", "--one-way", self.source, stored)
         except subprocess.CalledProcessError:
             return False
         return True
