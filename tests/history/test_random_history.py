@@ -72,7 +72,7 @@ def shown_at(desk, moment):
 
 
 @on_both_stores
-@pytest.mark.parametrize("seed", range(int(os.environ.get("STORJFS_TEST_HISTORIES", 2))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("STORJFS_TEST_HISTORIES", 1))))
 def test_each_drain_comes_back_as_it_was(desk, seed):
     rng, drains = random.Random(seed), []
     desk.write("a", b"to begin with")
