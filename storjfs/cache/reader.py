@@ -65,6 +65,7 @@ class _Part:
     error: RemoteError | None = None
     stored: bool = False
     expected: bool = False  # a sequential reader has yet to reach its end
+    is_skipped: bool = False  # it counts as stored, but was not worth it
     demanded: bool = False  # by more than a guess
 
 
@@ -150,6 +151,8 @@ class Reader:
                     await part.settled.wait()
                     if part.error:
                         raise part.error
+                    if part.is_skipped:
+                        await self._write(info, part)
             if not all(self.blocks.has(name, index) for index in range(first, end)):
                 return False
             progress(min(end * BLOCK_SIZE, info.size) - first * BLOCK_SIZE)
@@ -259,6 +262,13 @@ class Reader:
             self._settle(name, part)
 
     async def _store(self, name: str, info: ObjectInfo, part: _Part) -> None:
+        if self._remote.traits.is_local and part.expected:  # the store is on this disk too
+            part.stored = part.is_skipped = True
+        else:
+            await self._write(info, part)
+        self._settle(name, part)
+
+    async def _write(self, info: ObjectInfo, part: _Part) -> None:
         assert part.data is not None
         if len(part.data) <= BLOCK_SIZE:
             part.stored = self.blocks.write(info, part.first, part.data)
@@ -266,7 +276,6 @@ class Reader:
             part.stored = await trio.to_thread.run_sync(
                 self.blocks.write, info, part.first, part.data, limiter=self._writers
             )
-        self._settle(name, part)
 
     def _settle(self, name: str, part: _Part) -> None:
         self._fetching -= part.end - part.first

@@ -18,7 +18,7 @@ from storjfs.writeback.tree.markers import PLACEHOLDER
 from storjfs.writeback.tree.nodes import File, Folder, Node
 
 ROOT_INODE = 1
-MAX_INODES = 120_000  # past this the kernel is asked to forget the files that it has known longest
+MAX_INODES = 20_000  # past this the kernel is asked to forget the files that it has known longest
 MAX_DENIED = 1024  # absent names that the kernel may remember for one folder
 MAX_COUNTED_SUBFOLDERS = 256
 

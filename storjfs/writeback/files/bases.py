@@ -22,6 +22,7 @@ LARGEST_PAGE = 64 << 10  # to append, the kernel writes the base's last page aga
 class Bases:
     def __init__(self, remote: Remote, reader: Reader, nursery: trio.Nursery) -> None:
         self.appender = remote if isinstance(remote, Appender) else None
+        self._is_local = remote.traits.is_local
         self._reader = reader
         self._nursery = nursery
         self._holds: dict[File, Hold] = {}
@@ -77,9 +78,10 @@ class Bases:
     ) -> None:
         """Keep what was just uploaded, so that reading or editing it costs no download."""
         blocks = self._reader.blocks
-        if 0 < sent.size <= SMALL_FILE:
+        is_wanted = file.content or not self._is_local  # a local store has it on this disk already
+        if is_wanted and 0 < sent.size <= SMALL_FILE:
             copy_to_cache(blocks, layout, old_base, sent)
-        elif 0 < sent.size <= blocks.limit // 2:
+        elif is_wanted and 0 < sent.size <= blocks.limit // 2:
             await trio.to_thread.run_sync(copy_to_cache, blocks, layout, old_base, sent)
         if old_base:
             blocks.drop(old_base)

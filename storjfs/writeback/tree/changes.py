@@ -131,7 +131,7 @@ class Changes:
         self.store.edit(node)
         node.place = Entry(folder, slot)
         folder.children[slot] = node
-        self.tree.folder_changes += isinstance(node, Folder)
+        folder.subfolder_changes += isinstance(node, Folder)
 
     def new_folder(self, above: Folder, slot: bytes) -> Folder:
         folder = Folder(Unlinked(), made_here=True)
@@ -176,7 +176,7 @@ class Changes:
         self.store.edit(node)
         node.place = kind(entry.key)
         del entry.folder.children[entry.slot]
-        self.tree.folder_changes += isinstance(node, Folder)
+        entry.folder.subfolder_changes += isinstance(node, Folder)
         return entry
 
     def _note_departure(self, entry: Entry) -> None:

@@ -172,6 +172,7 @@ class Folder(Node):
     denied: dict[bytes, float] = field(default_factory=dict)  # names the kernel takes as absent, until when
     replaced: set[bytes] = field(default_factory=set)  # slots whose old node the kernel may still hold
     subfolders: tuple[object, int] = (None, 0)  # a count, and what it holds for
+    subfolder_changes: int = 0
 
     @property
     def prefix(self) -> bytes | None:

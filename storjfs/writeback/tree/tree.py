@@ -38,7 +38,6 @@ class Tree:
         self.listings = listings
         self.root = store.root
         self.moving_folders = len(store.journal.unsettled(Kind.FOLDER))
-        self.folder_changes = 0  # counts up, so that counts of subfolders can be kept
         self.reserved: dict[bytes, File] = {}  # keys that a running step is about to write
         self.fence: Callable[[], str | None] = lambda: None  # why nothing may be sent at present
         self._listed_since = NEVER  # folders that were new before then are asked about
@@ -181,7 +180,7 @@ class Tree:
 
     def subfolder_count(self, folder: Folder, listing: Listing | None, limit: int) -> int:
         """Anything above the limit means too many to count."""
-        valid_for = (self.folder_changes, listing and (len(listing.folders), listing.checked_at))
+        valid_for = (folder.subfolder_changes, listing and (len(listing.folders), listing.checked_at))
         if folder.subfolders[0] != valid_for:
             found = set(itertools.islice(self.store.child_slots(folder, Kind.FOLDER), limit + 1))
             if listing and len(listing.folders) > limit:
