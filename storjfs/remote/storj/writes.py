@@ -338,7 +338,7 @@ class Writer:
     ) -> pb.MakeInlineSegmentRequest:
         plain = bytearray(source.size)
         if plain:
-            await trio.to_thread.run_sync(source.read_into, 0, memoryview(plain))
+            source.read_into(0, memoryview(plain))  # a thread would cost more than so short a read
         cipher = SegmentCipher(random_key(), position.part_number, position.index)
         wrapped = WrappedKey.wrap(cipher.key, place.content_key)
         encrypted = cipher.encrypt_inline(bytes(plain))
