@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import functools
-import inspect
 import os
 import stat
 import time
@@ -124,8 +123,7 @@ class Process:
     async def _create(self, folder, name, flags):
         copy = self._oracle.content.new_file(self._mount, folder.path_of(name))
         args = (folder.number, name, stat.S_IFREG | 0o644, Owner(copy.file.number, os.getgid()), flags)
-        count = len(inspect.signature(self._fs.create).parameters)
-        handle, entry = await self._call(self._fs.create, *args[:count])
+        handle, entry = await self._call(self._fs.create, *args)
         self._oracle.content.created(copy, folder.path_of(name))
         return self._opened(self._kernel.enter(folder, name, entry, clock.now, copy), handle, flags)
 

@@ -52,6 +52,8 @@ class _Author:
         )
         if self.setup.cache_time == 60:
             self.setup = Setup(**vars(self.setup) | {"refresh": 1})
+        if (self.setup.cache_time, self.setup.latency_ms) == (1, 150):  # a listing would expire as it arrives
+            self.setup = Setup(**vars(self.setup) | {"cache_time": 3})
         self.acts, self.faults = self._mix(ACTS, without, 0.7), self._mix(FAULTS, without, 0.6)
         self.names = FILES[: pick((2, 3))]
         self.files, self.folders = [], [""]

@@ -5,6 +5,7 @@
 
 import contextlib
 import errno
+import re
 import subprocess
 import sys
 
@@ -135,30 +136,37 @@ def delete_comes_before_its_copy():
         await original(uploads, file, since)
 
 
+def _simulate(*options):
+    # The tree's own check is passed over, so that it is the oracle that finds the bug.
+    command = [sys.executable, "-m", "tests.simulation", "--no-shrink", "--ignore", "invariant"]
+    return subprocess.run([*command, *map(str, options), *sys.argv[1:]], capture_output=True, text=True)
+
+
+def _find(name):
+    """The first failure that the same seed does not have without the bug, and the CPU seconds until then."""
+    seed, spent = 1, 0.0
+    while spent < LIMIT:
+        result = _simulate("--plant", name, "--seed", seed, "--seconds", LIMIT - spent)
+        if not (found := re.match(r"seed (\d+), after ([\d.]+) CPU seconds: (.*)", result.stdout)):
+            print(result.stderr, end="", file=sys.stderr)
+            break
+        seed, spent = int(found[1]), spent + float(found[2])
+        if found[3].startswith("internal error"):  # the bug no longer fits the code
+            print(found[0], file=sys.stderr)
+            break
+        if _simulate("--seed", seed).returncode == 0:
+            return f"seed {seed}, after {spent:.1f} CPU seconds: {found[3]}"
+        seed += 1
+    return None
+
+
 def main():
-    found = 0
+    missed = 0
     for name in BUGS:
-        # The tree's own check is passed over, so that it is the oracle that finds the bug.
-        options = [
-            "--plant",
-            name,
-            "--seconds",
-            str(LIMIT),
-            "--no-shrink",
-            "--ignore",
-            "invariant",
-            *sys.argv[1:],
-        ]
-        result = subprocess.run(
-            [sys.executable, "-m", "tests.simulation", *options], capture_output=True, text=True
-        )
-        is_found = result.stdout.startswith("seed")
-        found += is_found
-        print(
-            f"{name}: {result.stdout.splitlines()[0] if is_found else 'NOT FOUND ' + result.stderr}",
-            flush=True,
-        )
-    sys.exit(found < len(BUGS))
+        found = _find(name)
+        missed += not found
+        print(f"{name}: {found or 'NOT FOUND'}", flush=True)
+    sys.exit(bool(missed))
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ class Copy:
     dropped: set = field(default_factory=set)  # cells that may go once the present state is finished
     watchers: list = field(default_factory=list)  # for each call that is finishing it, the states so far
     written: bool = False  # since the last close or fsync
+    shortened: bool = False  # since then, and not emptied
     edited: bool = False
     appending: bool = False
     unacknowledged: bool = False  # it is open for writing, with no close after a write and no fsync so far
@@ -134,6 +135,7 @@ class Content:
         for content in before - after:
             copy.file.state(content).left_at = clock.now
         self._turns.touch(inode)
+        copy.shortened = offset > 0 and (copy.shortened or any(len(old) > len(new) for old, new in pairs))
         copy.written = bool(data) or (copy.written and offset > 0)  # an emptying waits for the last close
         if data and not copied:
             ledger.accepted |= dict.fromkeys(cells_of(data), (copy.mount, clock.now))
@@ -176,7 +178,7 @@ class Content:
         if copy.edited and not copy.failed:
             self._turns.become(copy.mount, copy.file, "content", contents, True, copy.file)
             if contents == copy.contents:
-                copy.written = copy.edited = False
+                copy.written = copy.shortened = copy.edited = False
                 self._books[copy.mount].editing.pop(copy, None)
 
     @contextlib.contextmanager
@@ -186,7 +188,7 @@ class Content:
         contents, written = set(copy.contents), copy.written
         covered = {cell for cell in cells_in(contents) if cell in self._ledger.accepted}
         copy.watchers.append(contents)
-        if written or call != "close" or None in copy.file.fate["content"]:
+        if written or copy.shortened or call != "close" or None in copy.file.fate["content"]:
             self.finish(copy)
         try:
             yield
