@@ -154,7 +154,8 @@ class PieceReader:
 
         They last until the next call.
         """
-        with contextlib.suppress(OSError):  # not in memory, or the filesystem cannot tell
+        # Not in memory, or the filesystem or this build of Python cannot tell.
+        with contextlib.suppress(OSError, NotImplementedError):
             if count := os.preadv(self._descriptor, [self._room(size)], offset, _RWF_NOWAIT):
                 return self._buffer[:count]
         run = self._room(min(end - offset, _RUN_SIZE))
