@@ -104,3 +104,22 @@ def test_setuid_and_setgid_bits_are_cleared_as_on_a_local_disk(new_mount):
     mount.remount_afresh()
     stored = {path.name: stat.S_IMODE(path.stat().st_mode) for path in mount.path.iterdir()}
     assert stored == {name: mode for name, (_, mode) in expected.items()}
+
+
+def test_a_place_in_a_folder_stays_put_after_a_seek_to_its_start(new_mount, place):
+    place.put_many(dict.fromkeys("bdf", b""))
+    mount, buffer = new_mount(), ctypes.create_string_buffer(32)  # for one entry
+
+    def entry_at(offset):
+        os.lseek(folder, offset, os.SEEK_SET)
+        if ctypes.CDLL(None).getdents64(folder, buffer, len(buffer)) > 0:
+            return buffer[19:].partition(b"\0")[0]
+        return None
+
+    folder = os.open(mount.path, os.O_RDONLY)
+    before = [entry_at(offset) for offset in range(5)]
+    (mount / "a").touch()
+    after = [entry_at(offset) for offset in range(6)]
+    os.close(folder)
+    assert sorted(before) == [b".", b"..", b"b", b"d", b"f"]
+    assert after == [*before, b"a"]
