@@ -13,7 +13,7 @@ from storjfs.writeback.files.files import Files
 from storjfs.writeback.tree.markers import LINKS_SLOT, PLACEHOLDER
 from storjfs.writeback.tree.nodes import File, Folder, Node
 
-MAX_DATING_PAGES = 4
+MAX_DATING_PAGES = 2
 
 
 class Paths:

@@ -5,6 +5,7 @@ not resolve raises OSError.
 """
 
 import errno
+import itertools
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from storjfs.remote.base import Remote
 from storjfs.remote.errors import BucketNotFound, RemoteError
 from storjfs.writeback.engine import Engine, Settings
 from storjfs.writeback.files.rescue import Rescued
+from storjfs.writeback.sending.drain import MAX_NAMED
 from storjfs.writeback.state.tally import Alarm
 from storjfs.writeback.tree import invariants
 from storjfs.writeback.tree.nodes import Folder
@@ -135,6 +137,11 @@ class Volume:
         with as_os_errors():
             return self._leftovers() + [_notice(node.last_key, reason) for node, reason in changes]
 
+    def count_unsent(self, reasons: list[Notice]) -> int:
+        """`sync` names only so many."""
+        totals = self._store.journal.totals
+        return max(len(reasons), totals.pending) if reasons and totals.rows > MAX_NAMED else len(reasons)
+
     def paths_being_written(self) -> list[bytes]:
         """The kernel may hold writes to these. Another process flushes them by opening and closing each."""
         return [names.path_of(file.last_key) for file in self._files.opening.being_written if file.entry]
@@ -147,11 +154,8 @@ class Volume:
         with as_os_errors():
             if self.settings.read_only:
                 reason = "the mount is read-only; mount without --read-only to send it"
-                unsent = [
-                    (node.last_key, reason)
-                    for node in self._store.all_nodes()
-                    if node.row and node.row.pending
-                ]
+                pending = (node for node in self._store.all_nodes() if node.row and node.row.pending)
+                unsent = [(node.last_key, reason) for node in itertools.islice(pending, MAX_NAMED)]
             else:
                 unsent = await self._engine.drain.drain(open_files=open_files)
                 with trio.move_on_after(self.settings.timeout):  # or an unmount would leave a lock behind

@@ -58,7 +58,7 @@ def mount_writes_and_rclone_reads(mount, place, folder, sizes):
         (mount / f"földer/{name}.part").rename(mount / f"földer/{name}")
     (mount / "földer").rename(mount / "папка")
     mount.sync()
-    place.rclone("copy", "remote:папка", folder / "copy")
+    place.rclone("copy", "remote:папка", folder / "copy", "--exclude", ".file_placeholder")
     assert_same(folder / "source", folder / "copy", names)
 
 
@@ -94,8 +94,12 @@ def test_rclone_copies_a_tree_with_empty_folders_and_changed_attributes(new_moun
     os.utime(mount / "f", (0, 1_000_000_000))
     mount.sync()
     place.rclone("copy", "remote:", tmp_path / "copy")
-    assert tree_of(tmp_path / "copy") == {"f": noise(3 << 20), "empty/.file_placeholder": b""}
-    listed = json.loads(place.rclone("lsjson", "--files-only", "remote:"))
+    assert tree_of(tmp_path / "copy") == {
+        "f": noise(3 << 20),
+        "empty/.file_placeholder": b"",
+        ".file_placeholder": b"",
+    }
+    listed = json.loads(place.rclone("lsjson", "--files-only", "remote:f"))
     assert datetime.fromisoformat(listed[0]["ModTime"]).timestamp() == 1_000_000_000
 
 

@@ -30,7 +30,7 @@ class VolumeRequests:
     async def sync(self, reply: Reply, open_files: bool) -> Message:
         self._report_sending(reply)
         reasons = await self._volume.sync(open_files=open_files)
-        return self._session.outcome(reasons, len(reasons))
+        return self._session.outcome(reasons, self._volume.count_unsent(reasons))
 
     async def stop(self, reply: Reply, drain: bool) -> Message:
         self._report_sending(reply)

@@ -17,6 +17,7 @@ from storjfs.writeback.stall import Stall
 from storjfs.writeback.tree.nodes import Displaced, File, Node
 
 TRIES = 3  # of a change whose trouble may pass, before it is given up
+MAX_NAMED = 5000  # changes that did not arrive, beside those that have a reason of their own
 MAX_WAITS = 100  # in a chain of changes that wait for each other
 
 
@@ -41,8 +42,8 @@ class Drain:
             return (task for task in tasks if task.node.ticket is not None and task.node.ticket <= barrier)
 
         is_silent = await self._wait(lambda: journal.has_ticket_up_to(barrier), awaited, with_backlog=True)
-        left, named = [], []
-        for row_id in journal.with_ticket_up_to(barrier):
+        left, named, troubled = [], [], [task.row_id for task in awaited() if task.problem]
+        for row_id in dict.fromkeys(troubled + journal.with_ticket_up_to(barrier, MAX_NAMED)):
             with contextlib.suppress(Damaged):
                 if node := self._store.get(row_id):
                     left.append((node.last_key, self._reason(node, is_silent=is_silent)))

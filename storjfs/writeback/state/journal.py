@@ -224,8 +224,10 @@ class Journal:
             self._value("SELECT 1 FROM nodes WHERE ticket > ? AND ticket <= ? LIMIT 1", after, ticket)
         )
 
-    def with_ticket_up_to(self, ticket: int) -> list[int]:
-        return [found for (found,) in self._read("SELECT id FROM nodes WHERE ticket <= ?", ticket)]
+    def with_ticket_up_to(self, ticket: int, limit: int) -> list[int]:
+        return [
+            found for (found,) in self._read("SELECT id FROM nodes WHERE ticket <= ? LIMIT ?", ticket, limit)
+        ]
 
     def is_kept(self, name: str) -> bool:
         return bool(self._value("SELECT 1 FROM logs WHERE name = ?", name))
