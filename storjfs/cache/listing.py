@@ -89,7 +89,6 @@ class Listing:
     # When the latest of its objects arrived, and the latest that this mount did not put there.
     newest_ns: int = 0
     newest_foreign_ns: int = 0
-    is_dated: bool = False  # as much of it has been listed as its times are worth
     sighting: Sighting | None = None  # None: not read from disk yet
 
     def __len__(self) -> int:

@@ -3,7 +3,6 @@
 import errno
 import stat
 import time
-from dataclasses import replace
 
 from storjfs.fs import acl, attributes
 from storjfs.fs.attributes import Changes
@@ -75,8 +74,10 @@ class AttributeCalls:
         is_folder, old = isinstance(node, Folder), self._inodes.metadata(node)
         ctime_ns = changes.ctime_ns or time.time_ns()
         # The kernel sends a file's mtime along with each new ctime, changed or not.
-        keeps_mtime = not is_folder and changes.mtime_ns == self._inodes.stat(node).mtime_ns
-        changes = replace(changes, ctime_ns=None, mtime_ns=None if keeps_mtime else changes.mtime_ns)
+        mtime_ns = changes.mtime_ns
+        if mtime_ns is not None and not is_folder and mtime_ns == self._inodes.stat(node).mtime_ns:
+            mtime_ns = None
+        changes = Changes(changes.mode, changes.uid, changes.gid, None, changes.atime_ns, mtime_ns)
         new = attributes.applied(old, changes, self._inodes.defaults, folder=is_folder)
         self._set_metadata(node, old, new, ctime_ns)
 

@@ -90,25 +90,30 @@ _MODES = range(0o10000)
 
 
 def decode(metadata: Metadata, defaults: Defaults, default_ns: int, *, folder: bool) -> Stat:
-    return _decode(tuple(map(metadata.get, _STAT_KEYS)), defaults, default_ns, folder)
-
-
-_STAT_KEYS = (TYPE, MODE, UID, GID, RDEV, ATIME, MTIME, CTIME)
-
-
-@functools.lru_cache(maxsize=64)  # one call asks about a file and its folder several times
-def _decode(values: tuple[str | None, ...], defaults: Defaults, default_ns: int, folder: bool) -> Stat:
-    metadata = {key: value for key, value in zip(_STAT_KEYS, values, strict=True) if value is not None}
-    kind = stat.S_IFDIR if folder else _TYPES.get(metadata.get(TYPE, ""), stat.S_IFREG)
-    mtime_ns = parse_time(metadata[MTIME]) if MTIME in metadata else None
+    mtime = metadata.get(MTIME)
+    mtime_ns = None if mtime is None else parse_time(mtime)
     return Stat(
+        *_decode_kind(tuple(map(metadata.get, _KIND_KEYS)), defaults, folder),
+        _number(metadata, ATIME, default_ns, _TIMES),
+        default_ns if mtime_ns is None else mtime_ns,
+        _number(metadata, CTIME, default_ns, _TIMES),
+    )
+
+
+_KIND_KEYS = (TYPE, MODE, UID, GID, RDEV)
+
+
+@functools.lru_cache(maxsize=64)  # most files have the same
+def _decode_kind(
+    values: tuple[str | None, ...], defaults: Defaults, folder: bool
+) -> tuple[int, int, int, int]:
+    metadata = {key: value for key, value in zip(_KIND_KEYS, values, strict=True) if value is not None}
+    kind = stat.S_IFDIR if folder else _TYPES.get(metadata.get(TYPE, ""), stat.S_IFREG)
+    return (
         kind | _number(metadata, MODE, defaults.mode(folder=folder).shown, _MODES, 8),
         _number(metadata, UID, defaults.uid.shown, _IDS),
         _number(metadata, GID, defaults.gid.shown, _IDS),
         _number(metadata, RDEV, 0, _IDS),
-        _number(metadata, ATIME, default_ns, _TIMES),
-        default_ns if mtime_ns is None else mtime_ns,
-        _number(metadata, CTIME, default_ns, _TIMES),
     )
 
 

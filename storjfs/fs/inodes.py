@@ -144,7 +144,13 @@ class Inodes:
             subfolders = self._tree.subfolder_count(node, listing, MAX_COUNTED_SUBFOLDERS)
             links = 1 if subfolders > MAX_COUNTED_SUBFOLDERS else 2 + subfolders
         return Entry(
-            node.inode, self.stat(node), 4096, links, seconds, self._folder_seconds(node), node.last_number
+            node.inode,
+            self.stat(node),
+            4096,
+            links,
+            seconds,
+            self._seconds(node, PLACEHOLDER),
+            node.last_number,
         )
 
     def absence(self, folder: Folder, name: bytes) -> Entry:
@@ -158,11 +164,6 @@ class Inodes:
         elif seconds:
             folder.denied[name] = now + seconds
         return Entry(0, None, 0, 0, seconds, 0)
-
-    def _folder_seconds(self, folder: Folder) -> float:
-        listing = self._tree.listing_of(folder)
-        is_undated = listing and not listing.whole and not listing.is_dated
-        return 0 if is_undated else self._seconds(folder, PLACEHOLDER)
 
     def _seconds(self, folder: Folder, slot: bytes) -> float:
         if not self.trusts_kernel:

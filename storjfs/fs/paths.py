@@ -13,8 +13,6 @@ from storjfs.writeback.files.files import Files
 from storjfs.writeback.tree.markers import LINKS_SLOT, PLACEHOLDER
 from storjfs.writeback.tree.nodes import File, Folder, Node
 
-MAX_DATING_PAGES = 2
-
 
 class Paths:
     def __init__(self, files: Files, inodes: Inodes) -> None:
@@ -68,18 +66,10 @@ class Paths:
     async def try_marker(self, folder: Folder) -> None:
         """Offline, a folder that was never listed shows default attributes rather than failing `ls -l`."""
         listing = self._tree.listing_of(folder)
-        if listing is None:
-            return
-        since = self._listings.fresh_since(listing)
-        if listing.known_at(PLACEHOLDER) >= since and (listing.whole or listing.is_dated):
+        if listing is None or listing.known_at(PLACEHOLDER) >= self._listings.fresh_since(listing):
             return
         with contextlib.suppress(RemoteError), trio.move_on_after(self._listings.patience):
             await self._listings.knowing(listing.prefix, PLACEHOLDER, file_only=True)
-            # Other tools' objects date their folder, and the latest may be on any page.
-            for _ in range(MAX_DATING_PAGES):
-                if listing.newest_ns and not (listing.whole or listing.is_dated):
-                    await self._listings.advance(listing, since)
-            listing.is_dated = True
             return
         self._listings.catalog.stand_in(listing)
 

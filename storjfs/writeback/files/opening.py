@@ -49,6 +49,8 @@ class Opening:
         if wrote and not opens.writers:
             del self.being_written[file]
             opens.replaces = False
+        if not wrote and file.entry and not file.id:
+            return
         with contextlib.suppress(OSError), self._store.transaction(essential=True):
             if not opens.writers and (wrote or not file.entry):
                 self._settling.conclude(file)

@@ -125,7 +125,8 @@ class Node:
 
     @property
     def entry(self) -> Entry | None:
-        return self.place if isinstance(self.place, Entry) else None
+        place = self.place
+        return place if type(place) is Entry else None
 
     @property
     def identity(self) -> "Node":
@@ -139,16 +140,16 @@ class Node:
 
     @property
     def is_placed(self) -> bool:
-        return isinstance(self.place, Entry | Root)
+        return isinstance(self.place, (Entry, Root))
 
     @property
     def last_key(self) -> bytes:
         """Where it is or was. For messages and for finding its way back, never for a call."""
         match self.place:
-            case Root():
-                return b""
             case Entry():
                 return self.place.key
+            case Root():
+                return b""
             case Unlinked(left) | Displaced(left):
                 return left
             case Vanished(folder, slot):
