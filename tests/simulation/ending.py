@@ -93,7 +93,8 @@ class Ending:
         for machine, requests in zip(self._machines, before, strict=True):
             if machine.requests > requests + 10:
                 world.fail("restless", f"{machine.name} goes on making requests with nothing to do")
-            if left := os.listdir(world.path(machine.name) / "spool"):
+            left = os.listdir(world.path(machine.name) / "spool")
+            if len(left) > world.oracle.books[machine.name].failed_copies:
                 world.fail("litter", f"{machine.name} has sent everything, and keeps {len(left)} spool files")
         if world.bucket.uploads and not (world.has_served_late or world.oracle.clients & {"power", "damage"}):
             world.fail("litter", f"uploads are left pending: {list(world.bucket.uploads)}")

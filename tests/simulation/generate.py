@@ -11,7 +11,7 @@ PROGRAMS = 3
 ACTS = {
     "save": 6, "save_by_rename": 3, "open": 5, "use": 10, "patch": 3, "log": 2, "close": 3, "cat": 2,
     "mv": 5, "rm": 3, "mkdir": 2, "rmdir": 1, "mv_folder": 3, "cd": 3, "look": 4, "attribute": 2,
-    "symlink": 1, "truncate": 1, "command": 3, "outside": 6, "race": 3, "ln": 6, "cp": 4,
+    "symlink": 1, "truncate": 1, "command": 3, "outside": 6, "race": 3, "pull_away": 2, "ln": 6, "cp": 4,
 }  # fmt: skip
 FAULTS = {
     "request": 12, "outage": 1, "quota": 0.5, "frozen": 0.3, "expire": 0.5, "kill": 3, "power": 2,
@@ -296,6 +296,21 @@ class _Author:
         ).startswith(old):
             self.steps.append(f"out mv {old} {new}")
             self._moved(old, new)
+
+    def _pull_away(self):
+        """The foreign client takes a folder from under a program, which then goes on working there."""
+        rng, program = self.random, self.program
+        folder = "".join(f"/{rng.choice(FOLDERS)}" for _ in range(rng.randint(1, 3)))
+        self._put(f"{folder}/{rng.choice(self.names)}")
+        self.working[program] = folder
+        self._do("refresh")
+        self._do("cd", folder)
+        above = "/".join(folder.split("/")[: rng.randint(2, folder.count("/") + 1)])
+        self.steps += ["wait 1.5", rng.choice((f"out rm {above}", f"out mv {above} {above}x"))]
+        self._gone(above)
+        self._do("refresh")
+        self._do("stat", above)
+        getattr(self, f"_{rng.choice(('save', 'save_by_rename', 'open', 'log', 'symlink', 'mv'))}")()
 
     def _race(self):
         requests = self.random.choice(("change", "any"))

@@ -78,6 +78,7 @@ class File:
     may_give_way: bool = False  # after a crash, to the file that it was renamed over
     replaced: list = field(default_factory=list)  # files that come back if this one does not arrive
     first_changed: dict = field(default_factory=dict)  # mount: when
+    is_mistaken: bool = False  # for its copy, or the reverse
     renamed_by: set = field(default_factory=set)
 
     @property

@@ -5,7 +5,7 @@ import math
 
 from storjfs.remote.base import ObjectInfo
 from tests.simulation.host import clock
-from tests.simulation.ledger import OUTSIDE, cells_of, folders_above, show, without_conflict
+from tests.simulation.ledger import OUTSIDE, OWNER, cells_of, folders_above, show, without_conflict
 
 SPARE = b".storjfs-spare-"
 LINKS = b".storjfs-links/"
@@ -59,6 +59,16 @@ class Witness:
                 self.told[request.mount].setdefault(stored, [clock.now, 0])[1] = clock.now
                 if file := self._ledger.file_of(info):
                     file.state(stored.data).known_to.add(request.mount)
+                    self._note_borrowed_attributes(request.mount, file, stored)
+
+    def _note_borrowed_attributes(self, mount, file, stored):
+        """A copy has its source's owner at first, so another mount takes it for that file."""
+        source = self._ledger.files.get(int(stored.info.metadata.get(OWNER, 0)))
+        if source and source is not file and mount != file.last_turn:
+            source.state(stored.data).known_to.add(mount)
+            for each in (file, source):
+                each.doubt()
+                each.is_mistaken = True
 
     def refused(self, request):
         if request.name == "stat":

@@ -1,6 +1,7 @@
 """What is promised for making, writing, closing and reading a file."""
 
 import contextlib
+import errno
 import math
 from dataclasses import dataclass, field
 
@@ -123,7 +124,8 @@ class Content:
             self.finish(copy)
         try:
             yield
-        except OSError:
+        except OSError as error:
+            self._books[copy.mount].failed_copies += copied and error.errno != errno.EOPNOTSUPP
             copy.failed |= data is not None and not copied
             if data is None or copied:
                 copy.contents, copy.edited = before, was_edited

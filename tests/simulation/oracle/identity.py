@@ -15,7 +15,7 @@ class Identity:
         self._first_view = None
 
     def shown(self, mount, path, file, number):
-        if (other := self._owners.setdefault(number, file)) is not file:
+        if (other := self._owners.setdefault(number, file)) is not file and not file.is_mistaken:
             self._fail("shared number", f"{mount} shows {path}, {file}, with the number of {other}")
         if path != without_conflict(path) or file.may_give_way:
             file.renamed_by.add("a conflict")

@@ -31,6 +31,7 @@ class Books:
     syncs: int = 0
     forgetful_since: float = -1  # it has lost power or state
     complained_at: float = -1
+    failed_copies: int = 0  # each may leave a spool file with no bytes, until the next start
     lives: int = 0  # that have ended
 
     def daemon(self, mount):
