@@ -95,3 +95,19 @@ def test_damaged_bytes_never_replace_a_good_object(new_fs, remote):
     assert [(notice.path, notice.needs_rescue) for notice in fs.sync()] == [(b"f", True)]
     assert (remote.contents(), fs.read("f")) == ({b"f": b"good"}, b"good")
     assert [notice.path for notice in fs.status().rescuable] == [b"f"]
+
+
+def test_a_journal_that_lost_a_reopening_costs_none_of_the_bytes(new_fs, tmp_path):
+    def append(data, offset):
+        handle = fs.open("f", os.O_WRONLY | os.O_CREAT)
+        fs.pwrite(handle, data, offset)
+        fs.fsync(handle)
+        fs.close(handle)
+
+    fs = new_fs(quiet_time=3600)
+    append(b"first ", 0)
+    earlier = {path.name: path.read_bytes() for path in fs.state_dir.glob("journal.db*")}
+    append(b"second", 6)
+    fs.crash(lambda state: [(state / name).write_bytes(data) for name, data in earlier.items()])
+    rescued = fs.run(fs.volume.rescue, tmp_path / "rescued")
+    assert b"first second" in [each.path.read_bytes() for each in rescued if each.path]

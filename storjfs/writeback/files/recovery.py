@@ -1,4 +1,6 @@
-"""What a start does about the files that were open when the last mount stopped. It loads no others."""
+"""What a start does about the files that were open when the last mount stopped. It loads no others,
+unless the journal has lost its end.
+"""
 
 from storjfs.writeback.files.leftovers import Leftover, Leftovers
 from storjfs.writeback.files.settling import Settling
@@ -19,11 +21,16 @@ def recover(store: Store, settling: Settling, leftovers: Leftovers) -> None:
     tally = store.journal.tally
     has_lost = Alarm.LOSS in tally.alarms
     files = [node for node in map(store.get, store.journal.unsettled(Kind.FILE)) if isinstance(node, File)]
+    if has_lost:  # a file may have been opened again, and written to
+        closed = (node for node in store.all_nodes() if isinstance(node, File) and node.entry)
+        files += [file for file in closed if file.content and file.content.find_unknown_tail()]
     with store.transaction(essential=True):
         if has_lost:
             leftovers.add(JOURNAL_LOSS)
         # Those first that decide whether a displaced file comes back.
-        for file in sorted(files, key=lambda file: isinstance(file.place, Displaced | Unlinked)):
+        for file in sorted(
+            dict.fromkeys(files), key=lambda file: isinstance(file.place, Displaced | Unlinked)
+        ):
             settling.recover(file, urgent=has_lost)
     if has_lost:
         store.journal.database.flush()

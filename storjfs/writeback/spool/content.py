@@ -161,6 +161,14 @@ class Content:
             spans.append(Span(self.logs[-1].name, self.logs[-1].size, None, self.next_seq))
         return spans
 
+    def find_unknown_tail(self) -> bool:
+        """After a load: whether a log goes on past the checkpoint, though the journal knows of no edit."""
+        if self.editing or self.damaged:
+            return False
+        longer = [log for log in self.logs if log.records and log.read_raw(log.size, 1)]
+        self.torn_tail = [Span(log.name, log.size, None, self.last + 1) for log in longer]
+        return bool(longer)
+
     def present_spans(self) -> list[Span]:
         """All that the present state is made of, what cannot be read included."""
         if saved := self.damaged:
