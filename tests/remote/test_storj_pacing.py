@@ -5,13 +5,17 @@ import trio
 
 from storjfs.crypto.content import SegmentCipher
 from storjfs.crypto.erasure import Scheme
+from storjfs.remote.base import Traffic
 from storjfs.remote.storj.budget import Bandwidth, Budget, Memory
 from storjfs.remote.storj.destination import Destination
 from storjfs.remote.storj.options import MAX_SEGMENT_SIZE, Options
 from storjfs.remote.storj.pacing import KeyLimit, Pacer
 from storjfs.remote.storj.refusals import Stalled
+from storjfs.remote.storj.satellite import Satellite
 from storjfs.remote.storj.segment_decode import SegmentDecoder
 from storjfs.remote.storj.segment_upload import buffer_size
+from storjfs.wire.errors import DialError
+from storjfs.wire.pb import metainfo_pb2 as pb
 from tests.remote.contract import gather
 
 ROUND_TRIP = 0.03
@@ -158,3 +162,23 @@ async def test_a_whole_segment_can_be_read_while_uploads_hold_all_they_may(autoj
             async with memory.reserve(29 * decoder.piece_size + decoder.scratch_size), memory.lease(1 << 20):
                 assert len(sending) == 3
         nursery.cancel_scope.cancel()
+
+
+@pytest.mark.parametrize(
+    ("crowded", "seconds", "online"), [(True, 20, True), (False, 20, False), (True, 0, False)]
+)
+async def test_a_dial_that_our_own_uploads_crowd_out_is_no_outage(crowded, seconds, online, autojump_clock):
+    class Link:
+        async def call(self, *_):
+            seen.append(traffic.online)
+            if len(seen) == 2:
+                await trio.sleep(seconds)
+                raise DialError("no answer")
+            return b""
+
+    traffic, seen = Traffic(), []
+    async with trio.open_nursery() as nursery:
+        satellite = Satellite(Link(), b"key", 30, traffic, nursery, lambda: crowded)
+        for _ in range(2):
+            await satellite.call(pb.ListObjectsRequest(), pb.ListObjectsResponse)
+    assert seen[2:] == [online]

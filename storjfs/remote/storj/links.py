@@ -49,7 +49,14 @@ async def open_links(address: Address, api_key: Macaroon, options: Options) -> A
     try:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_release_idle_buffers, memory)
-            satellite = Satellite(channel, api_key.serialize(), options.timeout, traffic, nursery)
+            satellite = Satellite(
+                channel,
+                api_key.serialize(),
+                options.timeout,
+                traffic,
+                nursery,
+                uploads.uplink.was_crowded_just_now,
+            )
             try:
                 yield Links(address, satellite, uploads, downloads, memory, nursery)
             except trio.Cancelled:

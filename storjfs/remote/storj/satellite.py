@@ -17,7 +17,7 @@ from storjfs.remote.storj.batching import Batcher
 from storjfs.remote.storj.pacing import KeyLimit, Pacer
 from storjfs.wire import channel
 from storjfs.wire.errors import DialError, RpcError, TransportError
-from storjfs.wire.patience import Patience, PatientCall, Silence
+from storjfs.wire.patience import DOUBT_SECONDS, Patience, PatientCall, Silence
 from storjfs.wire.pb import chunked_move_pb2
 from storjfs.wire.pb import metainfo_pb2 as pb
 
@@ -50,10 +50,17 @@ class _BatchFailed(RpcError):
 
 class Satellite:
     def __init__(
-        self, link: channel.Channel, api_key: bytes, timeout: float, traffic: Traffic, nursery: trio.Nursery
+        self,
+        link: channel.Channel,
+        api_key: bytes,
+        timeout: float,
+        traffic: Traffic,
+        nursery: trio.Nursery,
+        is_crowded: Callable[[], bool],
     ) -> None:
         self.traffic = traffic
         self._link = link
+        self._is_crowded = is_crowded  # our own uplink, by pieces that are getting through
         self._header = pb.RequestHeader(api_key=api_key, user_agent=_USER_AGENT)
         self._timeout = timeout
         self._pacer = Pacer()
@@ -184,7 +191,8 @@ class Satellite:
             self._unanswered(call.silent_seconds)
             raise refusals.Stalled(f"the satellite did not answer in {self._timeout:g} seconds") from None
         except TransportError:
-            if not call.failed_on_old_connection:
+            was_crowded_out = call.silent_seconds >= DOUBT_SECONDS and self._is_crowded()
+            if not (call.failed_on_old_connection or was_crowded_out):
                 self._unanswered(call.silent_seconds)
             raise
         except RpcError:

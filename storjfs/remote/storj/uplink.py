@@ -113,6 +113,7 @@ class Uplink:
         self._active: set[Lane] = set()  # with a slice granted or sent
         self._numbers = itertools.count()
         self._full_at = self._delivered_at = self._used_at = self._reported_at = -math.inf
+        self._crowded_at = -math.inf
         self._needed = trio.Event()
         self._nap = trio.CancelScope()
         if local:
@@ -142,6 +143,10 @@ class Uplink:
         """Whether our own link is what holds pieces up, so that a spare would only add to the queue."""
         lately = trio.current_time() - 1
         return self._delivered_at > lately and max(self._full_at, self.window.queue_seen_at) > lately
+
+    def was_crowded_just_now(self) -> bool:
+        """For any thread."""
+        return wall_seconds() < self._crowded_at + 1
 
     def ask(self, lane: Lane, most: int) -> None:
         self._release(lane)
@@ -197,6 +202,8 @@ class Uplink:
                 self._look_at(lane, now)
             await trio.lowlevel.checkpoint()  # the streams that may go on ask before new ones are let in
             self._grant_what_fits()
+            if self.is_crowded():
+                self._crowded_at = wall_seconds()
             if self.window.is_wide:
                 for lane in self._active:
                     lane.become(lane.state)
