@@ -7,7 +7,6 @@ import time
 import pytest
 
 from storjfs.remote.base import EXPIRES_KEY
-from storjfs.remote.history.records import is_record_key
 from tests.support.gateway import SHA256
 from tests.support.mounts import SEGMENT, eventually, hand_over, noise
 
@@ -82,7 +81,7 @@ def test_renames_land_under_a_default_retention_and_a_legal_hold(lockable, mount
         mount.sync()
         assert reader.read() == new
     assert lockable.contents() == {"report": new, "e/held": b"held"}
-    assert {key: sizes for key, sizes in lockable.history().items() if not is_record_key(key.encode())} == {
+    assert {key: sizes for key, sizes in lockable.history().items() if "/." not in f"/{key}"} == {
         "report": [5000, 3],
         "report.tmp": [None, 5000],
         "d/held": [None, 4],
@@ -130,7 +129,7 @@ def test_an_edit_keeps_an_expiry_and_a_new_file_has_none(place, mount):
     (mount / "recreated").write_bytes(b"new")
     mount.sync()
     expiries |= {"elsewhere": expiries.pop("renamed"), "replaced": None, "recreated": None}
-    assert {name: place.expiry(name) for name in place.infos()} == expiries
+    assert {name: place.expiry(name) for name in sorted(place.keys())} == expiries
     assert EXPIRES_KEY not in place.rclone("lsjson", "--metadata", "remote:")
     assert mount.status()["warnings"] == []
     assert_untroubled(mount)

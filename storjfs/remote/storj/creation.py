@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from storjfs.crypto.paths import PathKey
-from storjfs.remote.errors import DestinationChanged, ObjectNotFound, PermissionDenied
+from storjfs.remote.errors import DestinationChanged, ObjectNotFound, PermissionDenied, Rejected
 from storjfs.remote.storj.catalog import Catalog
 
 _Result = TypeVar("_Result")
@@ -26,13 +26,18 @@ async def publish(
     catalog: Catalog, place: PathKey, replaces: str | None, send: Callable[[list[str]], Awaitable[_Result]]
 ) -> _Result:
     """`send` takes the request's `if_none_match`, and must be repeatable after a refusal."""
-    for _ in range(_REFUSALS if replaces is None else 0):
+    if replaces is not None:
+        return await send([])
+    for _ in range(_REFUSALS):
         try:
             return await send(if_none_match(replaces))
         except DestinationChanged:
             if not await shows_nothing(catalog, place):
                 raise
-    return await send([])
+    try:
+        return await send([])
+    except DestinationChanged:  # on which the caller would look, find nothing, and try again at once
+        raise Rejected("the satellite says that the object exists, but does not show it") from None
 
 
 async def shows_nothing(catalog: Catalog, place: PathKey) -> bool:
