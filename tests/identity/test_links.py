@@ -156,3 +156,26 @@ def test_what_cannot_be_linked_says_so(new_fs, remote, monkeypatch):
         with pytest.raises(OSError) as raised:
             fs.link(old, new)
         assert raised.value.errno == code
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_snapshot_takes_the_name_of_one_that_is_still_being_renamed(new_fs, remote, is_edited):
+    fs, paths = new_fs(quiet_time=60), ["0/f", "1/f", "2/f"]
+    fs.mkdir("0")
+    fs.write("0/f", b"0")
+    for number in range(9):  # so many that no lookup visits the others
+        fs.link("0/f", f"{number}.more")
+    fs.mkdir("1")
+    fs.link("0/f", "1/f")
+    assert fs.sync() == []
+    fs.remount_afresh()
+    fs.entry("0/f")
+    fs.rename("1", "2")
+    fs.mkdir("1")
+    fs.link("0/f", "1/f")
+    assert fs.entry("0/f").links == 12
+    if is_edited:
+        fs.write("0/f", b"1")
+    wanted = b"%d" % is_edited
+    assert (fs.sync(), set(remote.contents().values()), len(records(remote))) == ([], {wanted}, 12)
+    assert view(new_fs(), *paths) == [(wanted, 12)] * 3

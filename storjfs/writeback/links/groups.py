@@ -77,11 +77,22 @@ class Groups:
         return sorted((record for record in found if record.name), key=lambda record: record[:2])
 
     def _untracked_names(self, group: int, known: list[File]) -> list[bytes]:
-        taken = {file.last_key for file in known} | {file.stored.key for file in known if file.stored}
-        for file in known:
-            taken.update(map(records.name_in, (file.link and file.link.records) or ()))
+        # In a folder that is being renamed, a key is still the old name's though a new one waits for it.
+        wanted = {file.last_key for file in known if not self._tree.mover_from(file.last_key)}
+        taken = wanted | {file.stored.key for file in known if file.stored}
+        return list(
+            dict.fromkeys(each.name for each in self._unowned(group, known) if each.name not in taken)
+        )
+
+    def _unowned(self, group: int, known: list[File]) -> list[Record]:
+        """Without the records of those names, also one whose reply has not come."""
+        links = [(file, file.link) for file in known if file.link and file.link.records is not None]
+        keys = {info.key for _, link in links for info in link.records or ()}
+        written = {(file.last_key, link.rank) for file, link in links}
         return [
-            name for name in dict.fromkeys(each.name for each in self._records(group)) if name not in taken
+            record
+            for record in self._records(group)
+            if record.info.key not in keys and (record.name, record.rank) not in written
         ]
 
     def count_and_ctime(self, first: File) -> tuple[int, int]:
@@ -137,7 +148,8 @@ class Groups:
             # The record is written first, so a listing as new as the object's has it.
             await self._list(link.group, self._known_at(key))
         if name.link is link:
-            own = [record for record in self._records(link.group) if record.name == key]
+            others = [file for file in self._tracked(link.group) if file is not name]
+            own = [record for record in self._unowned(link.group, others) if record.name == key]
             infos = tuple(record.info for record in own)
             self._set_link(name, Link(link.group, own[0].rank, own[0].changed_ns, infos) if own else None)
 

@@ -2,15 +2,17 @@
 
 from weakref import WeakKeyDictionary
 
+import trio
+
 from storjfs.remote.base import BytesSource, ObjectInfo, Remote
 from storjfs.remote.errors import DestinationChanged, ObjectNotFound, Rejected
 from storjfs.writeback.files.files import Files
 from storjfs.writeback.links import records
 from storjfs.writeback.sending.landing import Landing, Replan, Superseded
 from storjfs.writeback.sending.losses import Losses
-from storjfs.writeback.tree.identity import follows, has_same_content, is_member, supersedes
+from storjfs.writeback.tree.identity import follows, has_same_content, is_member, membership_of, supersedes
 from storjfs.writeback.tree.markers import TOKEN_KEY
-from storjfs.writeback.tree.nodes import Call, File, Intent
+from storjfs.writeback.tree.nodes import Call, File, Intent, Link
 
 
 class LinkSteps:
@@ -70,6 +72,7 @@ class LinkSteps:
 
     async def gather(self, file: File, since: float) -> None:
         """Before a change is committed: have every name owed a copy, and the file at the agreed name."""
+        await self._notice_link(file, since)
         link, ours = file.link, file.stored or file.base
         if not (link and ours and is_member(ours, link.group)) or file.intent:
             return
@@ -108,6 +111,36 @@ class LinkSteps:
                     self._let_go(agreed, file)
         if is_elsewhere:
             raise Replan
+
+    async def _notice_link(self, file: File, since: float) -> None:
+        """Another mount may have given the file a second name since we looked."""
+        stored = file.stored
+        if file.link or file.intent or not stored or stored.key != file.last_key or membership_of(stored):
+            return
+        current = await self._tree.listings.check(stored.key, since)
+        if not (current and current.version == stored.version and (link := Link.claimed_by(current))):
+            return
+        if file.stored is stored and file.entry and not file.link:
+            with self._changes.transaction(essential=True):
+                self._landing.absorb(file, current)
+                file.link = link
+        raise Replan
+
+    async def catch_up(self, file: File) -> None:
+        """After a commit: another mount may have given the earlier content a name while ours was sent."""
+        if not (file.link and file.is_stored_as_linked and (ours := file.stored)):
+            return
+        if not ((membership := membership_of(ours)) and membership.superseded):
+            return
+        members = await self._groups.all_members(file.link.group, trio.current_time())
+        if file.stored is not ours or not (file.link and file.entry):
+            return
+        with self._changes.transaction(essential=True):
+            for name in members:
+                lags = name.stored and supersedes(ours, name.stored) and follows(name.stored, ours)
+                if lags and name.entry and not (name.copy_of or name.holds_changes):
+                    self._links.owe_copy(name, file)
+                    self._changes.touch(name, file)
 
     def _let_go(self, name: File, file: File) -> None:
         """Another tool has taken the name that the file had."""

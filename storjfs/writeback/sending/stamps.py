@@ -24,7 +24,8 @@ class Stamps:
     def identified(self, file: File, metadata: Metadata) -> Metadata:
         """For a linked file, `metadata` has the token of its content."""
         key, result = file.last_key, identity.without_identity(metadata)
-        if file.link:
+        # A first link that came during this step has no record yet, and others would take it for a lost one.
+        if file.link and (file.link.records != () or identity.is_member(file.base, file.link.group)):
             result = self._linked(file, file.link.group, result)
         with_id = {**result, ID_KEY: identity.id_text(key, self._id_of(file, key, metadata))}
         try:
