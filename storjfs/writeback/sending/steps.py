@@ -55,14 +55,12 @@ class Steps:
                 raise
 
     async def _prepare(self, file: File, since: float) -> None:
+        planned = (file.place, file.stored, file.content)
+        await self._links.gather(file, since)
         if file.link or file.optional:
-            planned = (file.place, file.stored, file.content)
-            await self._links.gather(file, since)
             await self._folders.spare_empty_root(file)
-            if planned != (file.place, file.stored, file.content) or (
-                file.content and not file.content.finished
-            ):
-                raise Superseded
+        if planned != (file.place, file.stored, file.content) or (file.content and not file.content.finished):
+            raise Superseded
 
     async def _run(self, step: Step, node: Node, since: float) -> None:
         match step, node:
@@ -114,6 +112,7 @@ class Steps:
             else:
                 await self._uploads.upload(file, since)
                 self._timing.note_published(file, trio.current_time())
+                await self._links.catch_up(file)
         except ObjectNotFound as error:
             raise Unreadable(BASE_IS_GONE) from error
         except DamagedLog:

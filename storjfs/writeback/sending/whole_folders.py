@@ -16,6 +16,7 @@ from storjfs.remote.errors import RemoteError, Unavailable
 from storjfs.writeback.files.files import Files
 from storjfs.writeback.sending.landing import Landing, Superseded
 from storjfs.writeback.state.row import Kind
+from storjfs.writeback.tree.identity import membership_of
 from storjfs.writeback.tree.markers import TOKEN_KEY
 from storjfs.writeback.tree.nodes import Call, File, Folder, Intent
 
@@ -84,6 +85,8 @@ class WholeFolders:
             while listing.checked_at < since and len(listing) <= room:
                 await self._tree.listings.advance(listing, since, strict=True)
             if (room := room - len(listing)) < 0 or any(slot.startswith(_HIDDEN) for slot in listing.folders):
+                return None
+            if any(map(membership_of, listing.files.values())):  # a link's record must move ahead of it
                 return None
             found[listing.prefix] = listing
             todo += sorted((listing.prefix + slot for slot in listing.folders), reverse=True)
