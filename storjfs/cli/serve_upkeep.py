@@ -22,7 +22,8 @@ def check(data: Path) -> None:
         f"and {report.pieces} pieces."
     )
     if report.stray_pieces:
-        say(f"{report.stray_pieces} more pieces belong to no segment. The server will remove them.")
+        fate = "They stay, for a newer database" if report.spares_strays else "The server will remove them"
+        say(f"{report.stray_pieces} more pieces belong to no segment. {fate}.")
     if report.problems:
         raise Failure(f"found {counted(report.problems, 'problem')}: --repair mends what it can")
     say("No problems found.")
@@ -97,7 +98,8 @@ def _conclude(tally: Tally, missing: list[int]) -> None:
             say(f"Node {node} could not take its pieces: {trouble.text}")
     again = "bring back or replace the disks named above, and repair again"
     if tally.lost:
-        way_out = again if missing else "store the objects named above again, or delete them"
+        give_up = "put back an old disk that can still be read; else store the objects named above again"
+        way_out = again if missing else f"{give_up}, or delete them"
         raise Failure(f"too few pieces are left of {counted(tally.lost, 'segment')}: {way_out}")
     if tally.weak:
         way_out = again if tally.troubles or missing else "add nodes with --nodes, and repair again"

@@ -1,14 +1,19 @@
 """Verifying a data folder: the database against itself, and every piece against its hash."""
 
+import contextlib
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from storjfs.server import clock
+from storjfs.server.collector import SPARE_STRAYS_UNTIL
 from storjfs.server.database import Database
 from storjfs.server.folder import DataFolder
 from storjfs.server.labels import Labeller
 from storjfs.server.pieces import PieceStore
 from storjfs.server.project import Project
+from storjfs.server.repair.copies import Copies, tell_of_newer
 from storjfs.server.repair.rebuild import ON_MISSING_DISK, Lost, Rebuilder, inspect
 from storjfs.server.segments import Segments
 
@@ -37,6 +42,7 @@ class Report:
     stored_bytes: int = 0
     pieces: int = 0
     stray_pieces: int = 0  # no fault: the server removes them
+    spares_strays: bool = False
     problems: int = 0
 
 
@@ -47,10 +53,18 @@ def check(folder: DataFolder, complain: Callable[[str], None]) -> Report:
         project, segments = Project(database), Segments(database)
         store = PieceStore(folder.disks(project))
         Labeller(store.disks, project, segments).accept_unlabelled()
-        for problems in (_database_problems(database), _piece_problems(project, segments, store, report)):
-            for problem in problems:
-                report.problems += 1
-                complain(problem)
+        newer = []
+        if scheme := project.scheme():
+            with contextlib.closing(Copies(folder.database, store.disks, scheme)) as copies:
+                newer = copies.newer()
+        report.spares_strays = bool(newer) or clock.now() < (project.get(SPARE_STRAYS_UNTIL) or 0)
+        for problem in itertools.chain(
+            map(tell_of_newer, newer),
+            _database_problems(database),
+            _piece_problems(project, segments, store, report),
+        ):
+            report.problems += 1
+            complain(problem)
         report.objects = database.value("SELECT count(*) FROM objects WHERE status IN (3, 4)")
         report.segments, report.stored_bytes = segments.usage()
         report.stray_pieces = sum(not segments.names(piece) for piece in store.walk())

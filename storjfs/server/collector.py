@@ -17,7 +17,7 @@ from storjfs.server import clock, limits
 from storjfs.server.database import Database
 from storjfs.server.objects import PENDING, Objects
 from storjfs.server.pieces import FIRST_REBUILT_ATTEMPT, Piece, PieceStore, pack_slots, unpack_slots
-from storjfs.server.repair.copies import Copies
+from storjfs.server.repair.copies import Copies, tell_of_newer
 from storjfs.server.segments import Segments
 from storjfs.wire.errors import RpcError
 
@@ -119,6 +119,11 @@ class Collector:
         spared = self._database.value("SELECT value FROM settings WHERE name = ?", (SPARE_STRAYS_UNTIL,))
         if clock.now() < (spared or 0):
             return
+        if self._copies:
+            async with self.removing:
+                if newer := await trio.to_thread.run_sync(self._copies.newer):
+                    log.warning("%s", tell_of_newer(newer[0]))
+                    return
         files = self._store.walk()
         while found := await trio.to_thread.run_sync(lambda: list(itertools.islice(files, _STEP))):
             for piece in found:

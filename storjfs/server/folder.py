@@ -19,6 +19,8 @@ from storjfs.server.reserve import Reserve
 
 FORMAT_VERSION = 1
 
+_SMALLEST_DATABASE = 2  # SQLite takes a file of one byte for an empty one
+
 
 class FolderInUse(SetupError):
     pass
@@ -81,7 +83,7 @@ class DataFolder:
             return self._check_format(required=False)
 
     def has_database(self) -> bool:
-        return self.database.exists() and self.database.stat().st_size > 0
+        return self.database.exists() and self.database.stat().st_size >= _SMALLEST_DATABASE
 
     def other_owner(self) -> int | None:
         """If this is root and the server is not, the server's user ID."""

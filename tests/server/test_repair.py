@@ -153,6 +153,7 @@ def test_files_that_are_beyond_repair_are_named(ten, tree):
     assert result.stdout.count("Cannot be read: demo/a") == result.stdout.count("Cannot be read") == 1
     assert "\x1b" not in result.output
     assert "too few pieces are left of 1 segment" in result.stderr
+    assert "put back an old disk" in result.stderr
 
 
 def test_the_scrub_mends_a_byte_in_100_pieces(tmp_path, tree):
@@ -239,7 +240,7 @@ def test_a_newer_copy_that_turns_up_after_a_restore_is_kept(own_network, own_cli
     own_network.start()
     own_network.stop()
     (newer,) = data.glob("pieces/*/database/newer-*")
-    assert f"{newer} is newer than the copy that was restored" in own_network.log_path.read_text()
+    assert f"{newer} holds changes that satellite.db lacks" in own_network.log_path.read_text()
     shutil.copy(newer, data / "satellite.db")
     assert "Checked 1 objects" in invoke(data, "--check").output
     if os.geteuid() == 0:

@@ -21,12 +21,11 @@ from storjfs.server import clock
 from storjfs.server.disks import Condition, Disk, Disks, device_of
 from storjfs.server.flush import sync_path
 from storjfs.server.pieces import Piece, unpack_slots
+from storjfs.server.repair import lineage
 from storjfs.server.repair.rebuild import replacing
 from storjfs.wire.pb.pointerdb_pb2 import RedundancyScheme
 
 log = logging.getLogger(__name__)
-
-UNDONE = "undone"  # a setting: the times of the copy that was last restored, and of restoring it
 
 _NAME = re.compile(r"satellite-([0-9]{1,20})-([0-9a-f]{32})\.db")
 _DRAFT, _SNAPSHOT = "copy.draft", "snapshot.draft"
@@ -58,6 +57,13 @@ def open_copy(path: str | Path) -> contextlib.closing[sqlite3.Connection]:
     return contextlib.closing(sqlite3.connect(f"{Path(path).as_uri()}?immutable=1", uri=True))
 
 
+def tell_of_newer(path: Path) -> str:
+    return (
+        f"{path} holds changes that satellite.db lacks. To go back to it, stop the server, move "
+        "satellite.db* away and copy it there. Otherwise delete it: until then, unknown pieces stay"
+    )
+
+
 class Copies:
     """Every method blocks. Only one may run at a time, and no piece may be removed meanwhile."""
 
@@ -70,6 +76,7 @@ class Copies:
         self._state()  # opens the log too
         self._copied: _State | None = None
         self._holders: list[int] = []
+        self._has_stamped = False
         self.kept = self._on_disks()
 
     def close(self) -> None:
@@ -90,7 +97,10 @@ class Copies:
     def take(self) -> None:
         """Raises OSError or sqlite3.Error if no disk got a copy. The earlier ones are then still kept."""
         candidates, earlier, state = self._candidates(), self._on_disks(), self._state()
-        taken = max([clock.now(), *(copy.taken + 1 for copy in earlier)])
+        taken = max([clock.now(), lineage.stamp_of(self._source) + 1, *(copy.taken + 1 for copy in earlier)])
+        with contextlib.suppress(sqlite3.OperationalError):  # on a full disk the last stamp stands
+            lineage.stamp(self._source, taken, after_gap=not self._has_stamped)
+            self._has_stamped = True
         fresh: list[Copy] = []
         failure = OSError(0, "no node's disk can be written to")
         for disk in candidates:
@@ -120,15 +130,28 @@ class Copies:
                     asked.add(copy.taken)
         return named.intersection(pieces)
 
+    def newer(self) -> list[Path]:
+        """Those that hold changes which the database lacks. They may be all that is left of some files."""
+        return self._set_aside() + [copy.path for copy in self._on_disks() if self._is_newer(copy)]
+
+    def _set_aside(self) -> list[Path]:
+        found: list[Path] = []
+        for disk in self._disks:
+            with contextlib.suppress(OSError):
+                found += [] if disk.absence() else Path(disk.path).glob("database/newer-*.db")
+        return found
+
+    def _is_newer(self, copy: Copy) -> bool:
+        with contextlib.suppress(sqlite3.DatabaseError), open_copy(copy.path) as database:
+            return lineage.went_further(database, self._source) and copy.is_sound()
+        return False
+
     def _retire(self, copies: Iterable[Copy]) -> None:
-        """One that was out of reach when an older one was restored may be all that is left of some files."""
-        query = "SELECT value FROM settings WHERE name = ?"
-        span = [int(moment) for (text,) in self._source.execute(query, (UNDONE,)) for moment in text.split()]
         for copy in copies:
             with contextlib.suppress(OSError):  # on a disk that has turned read-only
-                if span and span[0] < copy.taken < span[1] and copy.is_sound():
+                if self._is_newer(copy):
                     kept = copy.path.rename(copy.path.with_name(f"newer-{copy.taken}.db"))
-                    log.warning("%s is newer than the copy that was restored, and is kept", kept)
+                    log.warning("%s", tell_of_newer(kept))
                 else:
                     copy.path.unlink()
 

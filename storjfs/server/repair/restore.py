@@ -16,7 +16,7 @@ from storjfs.server.errors import SetupError
 from storjfs.server.flush import sync_path
 from storjfs.server.folder import DataFolder, FolderInUse
 from storjfs.server.project import Project
-from storjfs.server.repair.copies import UNDONE, Copy, copies_in
+from storjfs.server.repair.copies import Copy, copies_in
 
 STRAYS_SPARED_DAYS = 7
 
@@ -80,7 +80,6 @@ def _put_in_place(folder: DataFolder, copy: Copy) -> Path | None:
     shutil.copyfile(copy.path, draft)
     with contextlib.closing(Database(draft)) as database, database.transaction():
         project = Project(database)
-        project.set(UNDONE, f"{copy.taken} {clock.now()}")
         # The newer database may yet turn up, and would need the pieces that this one does not know.
         project.set(SPARE_STRAYS_UNTIL, clock.now() + STRAYS_SPARED_DAYS * clock.DAY)
     sync_path(draft)
