@@ -1,6 +1,7 @@
 """How each kind of mount is started for mount(8), which passes a source, a folder, `-o` and options."""
 
 import os
+import shlex
 import sys
 from dataclasses import dataclass
 
@@ -44,6 +45,7 @@ KINDS = {
 
 def helper(kind, homes, requests):
     return f"""#!/bin/sh
+export PATH={shlex.quote(os.environ["PATH"])} HOME={homes}  # mount(8) passes on no PATH
 source=$1 folder=$2 options=$4 name=${{1#{kind.source_prefix}}} REQUESTS={requests}
 home={homes}/$name
 case ,$options, in

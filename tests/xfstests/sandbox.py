@@ -103,8 +103,9 @@ def _as_init(options, tests):
         check = subprocess.Popen(command, cwd=ROOT / "xfstests", env=env, stdout=log, stderr=log)
     cut_short = _serve(check.pid, options.seconds)
     os.fchdir(results)
-    reports = _reports() or {tests[0]: _read(ROOT / "check.log")}
-    daemons_said = "".join(_read(path) for path in ROOT.glob("homes/*/.local/state/**/*.log"))
+    if not (reports := _reports()):
+        print(_read(ROOT / "check.log"), file=sys.stderr)
+    daemons_said = "".join(_read(path) for path in ROOT.glob("homes/**/*.log"))
     for number, (test, report) in enumerate(reports.items(), 1):
         outcome = _outcome(test, report)
         if number == len(reports):
