@@ -10,9 +10,9 @@ from storjfs.fs.kernel.device import MAX_WRITE
 # For an ordinary user the kernel lowers it to fuse.max_user_bgreq, about 330 for each GiB of memory.
 MAX_BACKGROUND = 4096
 
+# Not ASYNC_DIO: the kernel would keep pages that were read while a direct write was under way.
 FEATURES = (
     protocol.ASYNC_READ
-    | protocol.ASYNC_DIO
     | protocol.ATOMIC_O_TRUNC
     | protocol.AUTO_INVAL_DATA
     | protocol.BIG_WRITES

@@ -45,7 +45,6 @@ DONT_MASK: Final = 1 << 6
 FLOCK_LOCKS: Final = 1 << 10
 AUTO_INVAL_DATA: Final = 1 << 12
 DO_READDIRPLUS: Final = 1 << 13
-ASYNC_DIO: Final = 1 << 15
 WRITEBACK_CACHE: Final = 1 << 16
 PARALLEL_DIROPS: Final = 1 << 18
 POSIX_ACL: Final = 1 << 20
