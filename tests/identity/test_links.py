@@ -4,6 +4,7 @@ import errno
 from dataclasses import replace
 
 import pytest
+import trio
 
 from storjfs.remote.errors import Unavailable
 
@@ -179,3 +180,56 @@ def test_a_snapshot_takes_the_name_of_one_that_is_still_being_renamed(new_fs, re
     wanted = b"%d" % is_edited
     assert (fs.sync(), set(remote.contents().values()), len(records(remote))) == ([], {wanted}, 12)
     assert view(new_fs(), *paths) == [(wanted, 12)] * 3
+
+
+def test_links_survive_on_a_remote_that_renames_a_folder_in_one_call(new_fs, remote):
+    async def move_folder(source, target):
+        for key in [key for key in remote.objects if key.startswith(source)]:
+            info, data = remote.objects.pop(key)
+            remote.store(target + key.removeprefix(source), data, info.metadata)
+
+    remote.moves_folders, remote.move_folder = True, move_folder
+    remote.traits = replace(remote.traits, marks_folders=True)
+    fs = new_fs(quiet_time=60)
+    fs.mkdir("d")
+    fs.write("a", b"0")
+    fs.link("a", "d/b")
+    assert fs.sync() == []
+    fs.remount_afresh()
+    fs.rename("d", "e")
+    assert (fs.sync(), view(new_fs(), "a", "e/b")) == ([], [(b"0", 2)] * 2)
+
+
+def test_a_mount_that_has_not_heard_of_a_link_edits_every_name(new_fs, remote):
+    one = new_fs()
+    one.write("a", b"0")
+    assert one.sync() == []
+    other = new_fs(quiet_time=60)
+    other.write("a", b"1")
+    one.link("a", "b")
+    assert one.sync() == other.sync() == []
+    assert (remote.contents(), view(new_fs(), "a", "b")) == ({b"a": b"1", b"b": b"1"}, [(b"1", 2)] * 2)
+
+
+def test_a_name_that_is_given_while_an_edit_is_sent_gets_that_edit(linked, new_fs, remote):
+    one, other, begin_upload = new_fs(quiet_time=60), new_fs(quiet_time=60), remote.begin_upload
+
+    async def link_meanwhile(*args):
+        remote.begin_upload = begin_upload
+        await trio.to_thread.run_sync(lambda: (other.link("a", "e"), other.sync()))
+        return await begin_upload(*args)
+
+    remote.begin_upload = link_meanwhile
+    one.write("a", b"1")
+    assert (one.sync(), remote.contents()) == ([], dict.fromkeys((b"a", b"d/b", b"c", b"e"), b"1"))
+
+
+@pytest.mark.parametrize("order", [("a", "c"), ("c", "a")])
+def test_attributes_that_reached_only_one_name_are_the_files(linked, new_fs, remote, order):
+    """As after a chmod by a release that knows no links."""
+    fs, before = new_fs(), dict(remote.objects)
+    fs.chmod("a", 0o600)
+    assert fs.sync() == []
+    remote.objects |= {key: before[key] for key in (b"a", b"d/b")}
+    fs.remount_afresh()
+    assert [fs.mode(path) & 0o777 for path in order] == [0o600] * 2

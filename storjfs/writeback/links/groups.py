@@ -22,6 +22,7 @@ from storjfs.writeback.tree.changes import Changes
 from storjfs.writeback.tree.identity import follows, has_same_content, is_member, supersedes
 from storjfs.writeback.tree.markers import LINKS_SLOT
 from storjfs.writeback.tree.nodes import File, Folder, Link, Node, group_claim
+from storjfs.writeback.tree.times import CTIME, nanoseconds
 
 CHECKED_NAMES = 8  # of a file with more, a lookup takes the records' word: each name can cost a listing
 
@@ -185,12 +186,20 @@ class Groups:
     async def _compare(self, name: File, first: File) -> None:
         """Where two names differ, the one that was listed earlier may just be out of date."""
         ours, theirs = name.stored, first.stored
-        if not (ours and theirs) or has_same_content(ours, theirs):
+        if not (ours and theirs):
+            return
+        if has_same_content(ours, theirs):  # attributes may have reached only some names
+            if _changed_ns(ours) > _changed_ns(theirs) and not first.opens.handles:
+                self._depose(first)
             return
         with contextlib.suppress(RemoteError), trio.move_on_after(self._listings.patience):
             await self._listings.check(theirs.key, self._known_at(ours.key))
         self._tree.revalidate(first)
-        if first.entry and not first.id and follows(theirs, ours):
+        if follows(theirs, ours):
+            self._depose(first)
+
+    def _depose(self, first: File) -> None:
+        if first.entry and not first.id:
             self._tree.outdate(first.entry.folder, first.entry.slot)
             self._tree.vanish(first)
 
@@ -205,8 +214,9 @@ class Groups:
         if first := self.first_of(group):  # another lookup was quicker
             return first
         objects = {file: file.stored for file in [*found, name] if file.stored and file.entry and file.link}
-        latest = (f for f, info in objects.items() if not any(supersedes(o, info) for o in objects.values()))
-        first = next(latest, name)
+        latest = [f for f, info in objects.items() if not any(supersedes(o, info) for o in objects.values())]
+        alike = (file for file in latest if has_same_content(objects[file], objects[latest[0]]))
+        first = max(alike, key=lambda file: _changed_ns(objects[file]), default=name)
         if first.link:
             self.appoint(first)
         return first
@@ -297,6 +307,10 @@ class Groups:
         if found.link and found.link.records is None:
             await self.resolve(found)
         return found if found.link and found.link.group == group else None
+
+
+def _changed_ns(info: ObjectInfo) -> int:
+    return nanoseconds(info.metadata, CTIME)
 
 
 def _belongs(name: File | None, first: File) -> bool:
