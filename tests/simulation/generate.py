@@ -11,7 +11,8 @@ PROGRAMS = 3
 ACTS = {
     "save": 6, "save_by_rename": 3, "open": 5, "use": 10, "patch": 3, "log": 2, "close": 3, "cat": 2,
     "mv": 5, "rm": 3, "mkdir": 2, "rmdir": 1, "mv_folder": 3, "cd": 3, "look": 4, "attribute": 2,
-    "symlink": 1, "truncate": 1, "command": 3, "outside": 6, "race": 3, "pull_away": 2, "ln": 6, "cp": 4,
+    "symlink": 1, "truncate": 1, "command": 3, "outside": 6, "race": 3,
+    "pull_away": 2, "write_on_bad_disk": 2, "move_edited": 3, "ln": 6, "cp": 4,
 }  # fmt: skip
 FAULTS = {
     "request": 12, "outage": 1, "quota": 0.5, "frozen": 0.3, "expire": 0.5, "kill": 3, "power": 2,
@@ -311,6 +312,31 @@ class _Author:
         self._do("refresh")
         self._do("stat", above)
         getattr(self, f"_{rng.choice(('save', 'save_by_rename', 'open', 'log', 'symlink', 'mv'))}")()
+
+    def _write_on_bad_disk(self):
+        """The disk fails an open file, for longer than a writer waits or not."""
+        rng = self.random
+        self._do("open", self._new_file()[1], rng.choice(("create", "empty", "log")))
+        self._do("write", self._count())
+        seconds = rng.choice((1, self.setup.timeout + 2))
+        self.steps += ["wait 0.5", f"{self.mount} {rng.choice(('full', 'broken'))} {seconds}"]
+        self._do("write", self._count())
+        self.steps.append(f"wait {seconds}")
+        self._close()
+
+    def _move_edited(self):
+        """A file is renamed with its edit unsent, open or not, while the foreign client is about."""
+        rng = self.random
+        (old, old_given), (new, new_given) = self._file(), self._file()
+        self.opened[self.program] = new
+        self._do("open", old_given, rng.choice(("edit", "empty")))
+        self._do("write", self._count())
+        if rng.random() < 0.5:
+            self._close()
+        self._do("mv", old_given, new_given if new != old else f"{old_given}m")
+        self.steps.append(f"wait {rng.choice((0.1, 1.02, 1.1))}")
+        if rng.random() < 0.5:
+            self._put(old)
 
     def _race(self):
         requests = self.random.choice(("change", "any"))

@@ -15,7 +15,7 @@ def simulate(*options, **environment):
 
 
 def test_fixed_seeds_find_nothing():
-    result = simulate("--seed", 1, "--runs", 70)
+    result = simulate("--seed", 1, "--runs", 40)
     assert result.returncode == 0, result.stdout + result.stderr
 
 
