@@ -166,7 +166,9 @@ class Ending:
             here, there = (_describe(tree, wrong[0]) for tree in (shown, expected))
             world.fail("view", f"{machine.name} shows {here} at {wrong[0]}, and the bucket has {there}")
         elif world.changes == began:
-            world.oracle.identity.viewed(machine.name, entries, began)
+            # Looking at an open file makes the kernel write its times.
+            is_busy = any(each.life.open_inodes for each in self._machines)
+            world.oracle.identity.viewed(machine.name, entries, clock.now if is_busy else began)
 
     async def _content(self, program, path, kind):
         process = program.process

@@ -1,6 +1,6 @@
 """Bugs to put in on purpose, which show that the simulation can fail.
 
-`python -m tests.simulation.planted` times how long it takes to find each.
+`python -m tests.simulation.planted [BUG...]` times how long it takes to find each.
 """
 
 import contextlib
@@ -139,7 +139,7 @@ def delete_comes_before_its_copy():
 def _simulate(*options):
     # The tree's own check is passed over, so that it is the oracle that finds the bug.
     command = [sys.executable, "-m", "tests.simulation", "--no-shrink", "--ignore", "invariant"]
-    return subprocess.run([*command, *map(str, options), *sys.argv[1:]], capture_output=True, text=True)
+    return subprocess.run([*command, *map(str, options)], capture_output=True, text=True)
 
 
 def _find(name):
@@ -162,7 +162,7 @@ def _find(name):
 
 def main():
     missed = 0
-    for name in BUGS:
+    for name in sys.argv[1:] or BUGS:
         found = _find(name)
         missed += not found
         print(f"{name}: {found or 'NOT FOUND'}", flush=True)

@@ -200,9 +200,5 @@ class Witness:
             return 0
         # A file's old object may go only once the file has arrived at its new key.
         arrivals = [at for at in self._landings[mount, file] if meant.arrived + 1e-4 < at < request.issued]
-        waits = (
-            arrivals[:1]
-            if None not in file.fate["path"] and file.last_turn == mount and not file.is_linked
-            else []
-        )
+        waits = [] if mount in file.removed_by or file.is_linked else arrivals[:1]
         return max([file.first_changed.get(mount, 0), *waits])

@@ -46,6 +46,7 @@ class Names:
             # What takes its place may not last, and then it comes back.
             lasts = not (by and (is_held_back or by.edited or None in by.file.fate["content"]))
             waits = by and any(undo.until_fsync_of is by.file for undo in self._books[mount].undo)
+            copy.file.removed_by.add(mount)
             inode.outlives = self._links.outlives(inode, path)
             cells = set() if inode.outlives else cells
             self._move(mount, copy.file, path, None, sure and lasts, by.file if waits else None)
