@@ -57,7 +57,8 @@ def test_the_bucket_has_just_the_folders_that_are_left(new_mount, strict, tmp_pa
         assert outcome(change, mount.path) == outcome(change, local)
         time.sleep(chance.choice([0, 0, 0.02, 0.2]))  # so that some changes meet others on their way
     mount.sync()
-    assert (folders_of(mount.path), mount.status()["conflicts"]) == (folders_of(local), [])
+    assert folders_of(mount.path) == folders_of(local), mount.log
+    assert mount.status()["conflicts"] == []
     live = place.store.live
     folders = place.store.folders if hierarchical else [name for name in live if name.endswith("/")]
     assert set(folders) == folders_of(local).keys()
