@@ -106,6 +106,7 @@ class Naming:
         displaced = file.displaced
         self._set_displaced(file, None)
         self._changes.conflicts.note_copy(entry.key, cause, self._changes.give_way(file))
+        self._changes.renumber(file)  # a copy has the number of the file that it overwrote
         self._give_back(entry.folder, entry.slot, file, displaced, spare_target=True)
 
     def _give_back(

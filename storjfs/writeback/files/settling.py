@@ -18,6 +18,7 @@ from storjfs.writeback.spool.layout import Layout
 from storjfs.writeback.spool.logs import Edit, Upload, flush_logs, payload_of
 from storjfs.writeback.spool.spool import Spool
 from storjfs.writeback.tree.changes import Changes
+from storjfs.writeback.tree.markers import SPARE_PREFIX
 from storjfs.writeback.tree.nodes import Call, File, Unlinked
 
 DAMAGED = "part of it is damaged or missing in the state folder"
@@ -30,6 +31,11 @@ def raise_failure(file: File) -> None:
 
 def content_is_damaged(file: File) -> bool:
     return bool(file.content and file.content.damaged)
+
+
+def is_at_spare_key(file: File) -> bool:
+    """As a copy on the server is, until it is moved to its name."""
+    return bool(file.stored and file.stored.key.startswith(SPARE_PREFIX))
 
 
 class Settling:
@@ -204,7 +210,9 @@ class Settling:
             self._custody.drop(file, Reason.EMPTY)
             self._naming.withdraw(file, spare_target=False)
             return
-        if file.displaced and was_edited:
+        if file.displaced and is_at_spare_key(file):
+            self._naming.step_aside(file, "the copy that was to replace it was never finished")
+        elif file.displaced and was_edited:
             self._naming.step_aside(file, "the file that was renamed over it was never finished")
         self.acknowledge(file, finished=True)
         self._end_editing(file)
