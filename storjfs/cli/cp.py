@@ -5,7 +5,7 @@ import os
 import click
 
 from storjfs.cli import progress
-from storjfs.cli.display import say
+from storjfs.cli.display import note, say
 from storjfs.cli.drain import drain_or_fail
 from storjfs.cli.options import ANY_PATH
 from storjfs.daemon.control.client import connect
@@ -38,6 +38,7 @@ def cp(sources: tuple[str, ...], target: str) -> None:
     if twice := next((name for name in names if name != "." and names.count(name) > 1), None):
         raise Failure(f"two sources are named {twice}, and one copy would replace the other")
     objects = amount = 0
+    warnings: list[str] = []
     with connect(target)[0] as daemon:
         drain_or_fail(daemon)
         with progress.showing("Copying") as report:
@@ -49,11 +50,15 @@ def cp(sources: tuple[str, ...], target: str) -> None:
                         target=mount.path_inside(target_path),
                         into_folder=target.endswith(("/", "/.")),
                         on_progress=report,
+                        if_stopped="the copy is not finished, and a new mount will not finish it",
                     )
                 except Failure as failure:
                     earlier = "; only the sources before this one were copied" * bool(objects)
                     raise Failure(failure.message + earlier) from None
+                warnings += copied.get("warnings", [])  # an older daemon has none
                 objects, amount = objects + copied["done"], amount + copied["bytes"]
+    for warning in warnings:
+        note(f"Warning: {warning}")
     say(f"Copied {counted(objects, 'object')}, {size(amount)}, on the server.")
 
 

@@ -55,6 +55,8 @@ def drained(outcome: Message) -> str:
         return f"`storjfs rescue` still holds {files}. Everything else is {there}."
     if outcome.get("is_changing"):
         return f"Every change made so far is {there}; programs are still writing."
+    if later := outcome.get("later_changes"):
+        return f"Every change made before this command is {there}; {counted(later, 'later change')} pending."
     return f"Everything is {there}."
 
 

@@ -74,7 +74,13 @@ def _confirmed(question: str) -> bool:
 def _erase(path: str, plan: str) -> None:
     refused: list[Message] = []
     with connect(path)[0] as daemon, progress.showing("Erasing") as report:
-        erased = daemon.call("prune", plan=plan, on_progress=report, on_item=refused.append)
+        erased = daemon.call(
+            "prune",
+            plan=plan,
+            on_progress=report,
+            on_item=refused.append,
+            if_stopped="some of those versions may have been erased; mount it again and repeat this to go on",
+        )
     for warning in erased["warnings"]:
         note(f"Warning: {warning}")
     for each in refused:

@@ -31,9 +31,14 @@ def restore(path: str, version: str | None, at: int | None, dry_run: bool = Fals
     with daemon:
         drain_or_fail(daemon)
         with progress.showing("Restoring") as report:
-            request = "plan_restore" if dry_run else "restore"
             outcome = daemon.call(
-                request, path=inside, version=version, at=at, on_progress=report, on_item=items.append
+                "plan_restore" if dry_run else "restore",
+                path=inside,
+                version=version,
+                at=at,
+                on_progress=report,
+                on_item=items.append,
+                if_stopped="the restore is not finished; mount it again and repeat this",
             )
     problems = [item for item in items if "problem" in item]
     for item in items:

@@ -118,7 +118,8 @@ class Session:
             "refusal": self.refusal,
             "warnings": self.grant_warnings(),
             "conflicts": len(status.conflicts),
-            "is_changing": self.mounted and bool(status.pending_bytes or self.volume.paths_being_written()),
+            "is_changing": self.mounted and bool(self.volume.paths_being_written()),
+            "later_changes": status.pending_files if self.mounted else 0,
         }
 
     def status(self) -> Message:

@@ -85,3 +85,17 @@ def test_u5_progress_moves_within_one_segment(user, bucket):
     assert pending == sorted(pending, reverse=True)
     assert len({left for left in pending if 0 < left < size}) >= 3
     assert len({percent for percent in percents if 0 < percent < 100}) >= 3 and max(percents) < 100
+
+
+def test_a_pin_fills_the_cache_on_the_embedded_store_where_a_read_does_not(user):
+    folder, content = user.mount("demo", "--local"), os.urandom(6 << 20)
+    for name in ("read", "unread"):
+        user.file(folder / "d" / name, content)
+    ask(folder, "sync", open_files=True)
+    with (folder / "d/read").open("rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        assert file.read() == content
+    assert [each["state"] for each in ask(folder, "folder_files", path="d")] == ["stored"] * 2
+    assert ask(folder, "pin", path="d")["done"] == 2 * len(content)
+    assert [each["state"] for each in ask(folder, "folder_files", path="d")] == ["pinned"] * 2
+    assert ask(folder, "status")["state_bytes"] > 2 * len(content)

@@ -101,7 +101,8 @@ def test_a_shared_grant_lets_rclone_read_that_folder_and_nothing_else(user, sate
         result = user.rclone(grant, *attempt)
         assert result.returncode != 0 and result.stdout == "", attempt
     user.rclone(grant, "deletefile", f"{top}/shared/sub/file")
-    assert user.rclone(satellite.grant, "lsf", "-R", "--files-only", f"{top}/shared").stdout == "sub/file\n"
+    files = ("lsf", "-R", "--files-only", "--exclude=.file_placeholder", f"{top}/shared")
+    assert user.rclone(satellite.grant, *files).stdout == "sub/file\n"
     assert Grant.parse(grant).api_key.not_after_ns / 1e9 == pytest.approx(time.time() + 7 * 86400, abs=3600)
 
     writable = user.run("share", folder / "shared").strip()

@@ -1,12 +1,17 @@
 """No message or exit status claims more than is true."""
 
+import itertools
 import json
 import shlex
 import sqlite3
 import subprocess
 from contextlib import closing
 
+import pytest
+
+from storjfs.cli.drain import drained
 from storjfs.crypto.grant import Grant, Permission
+from storjfs.daemon.control.client import connect
 from storjfs.writeback.state.glance import Remains, glance
 from tests.cli.user import STORJFS, ask, eventually, is_running, needs_root, under_another_passphrase
 
@@ -130,3 +135,26 @@ def test_u11_pins_and_open_files(user, bucket):
     with (folder / "b").open("a"):
         assert "programs are still writing" in user.run("sync", folder)
         assert "nothing yet, with 1 file open for writing" in user.run("status", folder)
+
+
+@pytest.mark.parametrize("change", ["save", "delete"])
+def test_sync_does_not_misreport_a_change_made_while_it_waits(user, satellite, bucket, change):
+    folder = user.mount(bucket, "--write-delay=1h")
+    (late := folder / "late").write_text("old")
+    ask(folder, "sync", open_files=True)
+    (folder / "early").write_text("hello")
+    reports = itertools.count()
+
+    def meanwhile(_):
+        if next(reports) == 1:
+            late.write_text("new") if change == "save" else late.unlink()
+            satellite.thaw_satellite()
+
+    satellite.freeze_satellite()
+    try:
+        with connect(folder)[0] as daemon:
+            outcome = daemon.call("sync", open_files=True, on_progress=meanwhile)
+    finally:
+        satellite.thaw_satellite()
+    assert drained(outcome) == "Everything is in the bucket."
+    assert ask(folder, "pending_files", path="") == []

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import signal
 import sqlite3
 import subprocess
 import sys
@@ -12,7 +13,18 @@ import pytest
 
 from storjfs.remote.base import BytesSource
 from tests.history.desk import age_of, attempt, on_both_stores, refusal, run
-from tests.support.mounts import TIMEOUT
+from tests.support.mounts import TIMEOUT, patched
+
+DIE_AFTER_ERASING = """
+import itertools, os, signal
+from storjfs.daemon.handlers.pruning import _Pruner
+erase, calls = _Pruner._erase, itertools.count(1)
+async def erase_and_die(self, versions):
+    await erase(self, versions)
+    if next(calls) == 2:
+        os.kill(os.getpid(), signal.SIGKILL)
+_Pruner._erase = erase_and_die
+"""
 
 
 def prune_all(path, *options):
@@ -148,6 +160,27 @@ def test_an_interrupted_prune_changes_no_file_and_brings_none_back(own_desk, sha
         interruptions += 1
     shared_network.fail_call("DeleteObjects", 3, "", times=0)
     assert interruptions >= 2 and desk.usage()["old_versions"] == 0
+
+
+def test_a_prune_whose_daemon_is_killed_says_so_and_can_go_on(own_desk):
+    desk = own_desk
+    for content in (b"1", b"22", b"333"):
+        for name in ("kept", "deleted", "d/renamed"):
+            desk.write(name, content)
+        then = desk.drain()
+    (desk / "deleted").unlink()
+    desk.rename("d/renamed", "new")
+    files, deaths = desk.place.contents(), 0
+    desk.mount.unmount()
+    desk.mount.wrapper = patched(DIE_AFTER_ERASING)
+    while (result := attempt("prune", desk.mount.start().path, "--older-than=0", "--yes")).exit_code:
+        assert desk.mount.wait() == -signal.SIGKILL
+        assert "may have been erased" in result.stderr and "Erased" not in result.stdout
+        assert desk.place.contents() == files
+        deaths += 1
+    assert deaths >= 2 and desk.usage()["old_versions"] == 0
+    assert desk.files() == {"kept": b"333", "new": b"333"}
+    assert "`storjfs prune` has erased" in refusal("restore", desk.path, "--at", then)
 
 
 def test_usage_agrees_with_the_servers_tally(own_desk, shared_network):

@@ -61,6 +61,7 @@ class Daemon:
         *,
         on_progress: Callable[[Message], None] | None = None,
         on_item: Callable[[Any], None] | None = None,
+        if_stopped: str = "mount it again to send what is pending",
         **arguments: object,
     ) -> Any:
         try:
@@ -73,9 +74,7 @@ class Daemon:
                 if on_item and "item" in message:
                     on_item(message["item"])
         except ConnectionError:
-            raise Failure(
-                f"the daemon of {self.mountpoint} stopped; mount it again to send what is pending"
-            ) from None
+            raise Failure(f"the daemon of {self.mountpoint} stopped; {if_stopped}") from None
         return message["result"]
 
     def _receive(self) -> Message:

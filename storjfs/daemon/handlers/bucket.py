@@ -5,13 +5,14 @@ import posixpath
 from storjfs.daemon.control.protocol import Message, path_bytes, path_text
 from storjfs.daemon.control.server import Handler, Reply
 from storjfs.daemon.handlers.copying import is_folder, objects_at, plan_copies
-from storjfs.daemon.handlers.paths import BucketPaths, is_hidden
+from storjfs.daemon.handlers.paths import BEING_WRITTEN, BucketPaths, is_hidden, path_of
 from storjfs.daemon.handlers.pruning import PruneRequests
 from storjfs.daemon.handlers.restoring import RestoreRequests
 from storjfs.daemon.handlers.usage import UsageRequests
 from storjfs.daemon.handlers.versions import VersionRequests
-from storjfs.daemon.session import Session
+from storjfs.daemon.session import MAX_LISTED, Session
 from storjfs.messages.failure import Failure
+from storjfs.remote.history.records import covers
 
 
 class BucketRequests:
@@ -53,8 +54,15 @@ class BucketRequests:
             raise Failure(f"cannot copy {self._session.shown(source)} onto or into itself")
         sources = [info for info in (await objects_at(self._remote, key)).values() if not is_hidden(info.key)]
         copies = await plan_copies(self._remote, sources, key, new_key)
+        busy = self._paths.being_written()
+        if overwritten := busy & {copy.new_key for copy in copies}:
+            raise Failure(f"{path_of(min(overwritten))} {BEING_WRITTEN}")
+        warnings = [
+            f"{path_of(each)} is open for writing, so what was not yet in the bucket was not copied."
+            for each in sorted(each for each in busy if covers(key, each))[:MAX_LISTED]
+        ]
         async with self._paths.changing(target):
-            return await self._paths.copy(reply, copies)
+            return await self._paths.copy(reply, copies) | {"warnings": warnings}
 
     async def _settle_target(self, name: str, target: str, from_folder: bool, into_folder: bool) -> str:
         """As cp(1) does: a copy goes into a folder that exists, and otherwise takes the target's name."""

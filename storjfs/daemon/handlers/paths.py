@@ -19,6 +19,7 @@ from storjfs.remote.history.records import is_record_key
 from storjfs.writeback.tree import markers
 
 REFRESH_SECONDS = 10
+BEING_WRITTEN = "is open for writing; close the program that holds it, and repeat this"
 
 
 def is_hidden(key: bytes) -> bool:
@@ -65,6 +66,11 @@ class BucketPaths:
     async def key(self, path: str) -> bytes:
         with self.session.naming(path):
             return await self._volume.key_of(path_bytes(path))
+
+    def being_written(self) -> set[bytes]:
+        """Keys for which the bucket may lack what the mount shows, and which a close would write over."""
+        paths = self._volume.paths_being_written()
+        return {b"/".join(map(names.component_for, path.split(b"/"))) for path in paths}
 
     async def readings(self, path: str) -> list[bytes]:
         """The keys that a path has had or may have had: a folder's and a file's. Its present one is first."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from storjfs.daemon.control.protocol import Message
 from storjfs.daemon.control.server import Reply
 from storjfs.daemon.handlers.copying import BOTH_KINDS, Copy, folders_of, is_folder
-from storjfs.daemon.handlers.paths import BucketPaths, is_folder_marker, is_hidden, path_of
+from storjfs.daemon.handlers.paths import BEING_WRITTEN, BucketPaths, is_folder_marker, is_hidden, path_of
 from storjfs.daemon.handlers.relinking import LinkedFile, Links, linked_at
 from storjfs.messages.failure import Failure
 from storjfs.messages.wording import counted
@@ -39,6 +39,7 @@ class _Survey:
     """How a file or a tree differs from then."""
 
     top: bytes
+    being_written: set[bytes]
     wanted: list[_Wanted] = field(default_factory=list)
     problems: dict[bytes, str] = field(default_factory=dict)  # why a name cannot be brought back
     members: dict[bytes, _Wanted] = field(default_factory=dict)  # names that may have been hard links
@@ -157,7 +158,7 @@ class RestoreRequests:
             raise Failure(f"{shown} has no version {name}; `storjfs versions` lists them")
         if isinstance(held := candidates[0], Kept) and held.version.is_delete_marker:
             raise Failure("that version records a deletion; choose an earlier one")
-        survey = _Survey(key)
+        survey = _Survey(key, self._paths.being_written())
         await _consider(survey, history, key, timeline, held)
         survey.undated = 0
         return survey
@@ -166,14 +167,14 @@ class RestoreRequests:
         """Of the file or the folder that had this path then."""
         surveys = []
         for top in await self._paths.readings(path):
-            surveys.append(survey := await _survey(history, top, at))
+            surveys.append(survey := await _survey(history, top, at, self._paths.being_written()))
             if survey.existed:
                 return survey
         return max(surveys, key=lambda survey: (bool(survey.problems), survey.has_old_versions))
 
 
-async def _survey(history: History, top: bytes, at: int) -> _Survey:
-    survey, held = _Survey(top), None
+async def _survey(history: History, top: bytes, at: int, being_written: set[bytes]) -> _Survey:
+    survey, held = _Survey(top, being_written), None
     async with aclosing(history.walk(top)) as folders:
         async for folder in folders:
             survey.pruned_until_ns = max(survey.pruned_until_ns, folder.pruned_until(top))
@@ -226,6 +227,9 @@ async def _consider(
                     "cannot follow"
                 )
     survey.existed = True
+    if source and key in survey.being_written:
+        survey.problems[key] = f"it {BEING_WRITTEN}"
+        return
     if source and membership_of(source.info):
         survey.members[key] = _Wanted(key, source, present)
     if source and source != present:

@@ -30,6 +30,13 @@ class VolumeRequests:
     async def sync(self, reply: Reply, open_files: bool) -> Message:
         self._report_sending(reply)
         reasons = await self._volume.sync(open_files=open_files)
+        # The kernel tells of a close only afterwards, so even an idle mount can get more to do meanwhile.
+        if (
+            open_files
+            and not (reasons or self._volume.paths_being_written())
+            and self._volume.status().pending_files
+        ):
+            reasons = await self._volume.sync(open_files=open_files)
         return self._session.outcome(reasons, self._volume.count_unsent(reasons))
 
     async def stop(self, reply: Reply, drain: bool) -> Message:
