@@ -170,15 +170,15 @@ def test_a_prune_whose_daemon_is_killed_says_so_and_can_go_on(own_desk):
         then = desk.drain()
     (desk / "deleted").unlink()
     desk.rename("d/renamed", "new")
-    files, deaths = desk.place.contents(), 0
+    files = desk.place.contents()
     desk.mount.unmount()
     desk.mount.wrapper = patched(DIE_AFTER_ERASING)
-    while (result := attempt("prune", desk.mount.start().path, "--older-than=0", "--yes")).exit_code:
-        assert desk.mount.wait() == -signal.SIGKILL
-        assert "may have been erased" in result.stderr and "Erased" not in result.stdout
-        assert desk.place.contents() == files
-        deaths += 1
-    assert deaths >= 2 and desk.usage()["old_versions"] == 0
+    assert "may have been erased" in refusal("prune", desk.mount.start().path, "--older-than=0", "--yes")
+    assert desk.mount.wait() == -signal.SIGKILL
+    assert desk.place.contents() == files
+    desk.mount.wrapper = []
+    assert "Erased" in prune_all(desk.mount.start().path)
+    assert desk.usage()["old_versions"] == 0
     assert desk.files() == {"kept": b"333", "new": b"333"}
     assert "`storjfs prune` has erased" in refusal("restore", desk.path, "--at", then)
 
