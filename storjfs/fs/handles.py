@@ -15,7 +15,7 @@ from storjfs.fs.inodes import Inodes
 from storjfs.fs.siblings import SiblingPrefetch
 from storjfs.writeback.engine import Engine, Settings
 from storjfs.writeback.files.opening import Access
-from storjfs.writeback.files.settling import raise_failure
+from storjfs.writeback.files.settling import is_at_spare_key, raise_failure
 from storjfs.writeback.spool.layout import Gap
 from storjfs.writeback.tree.identity import without_identity
 from storjfs.writeback.tree.nodes import File
@@ -155,6 +155,8 @@ class Handles:
         raise_failure(file)
         if self._write_through and file.opens.replaces and not file.content:  # a copy, or a rename
             await self.fsync(number)
+        elif file.displaced and is_at_spare_key(file) and not file.content:
+            await self._files.settling.settle(file, finished=False)
         if not ((content := file.content) and (entry := file.entry)):
             return
         # An emptied file must not replace a good one before its last close. A new, empty one does no harm.

@@ -61,6 +61,25 @@ def test_a_crash_in_mid_copy_leaves_what_was_there(fs, remote, name):
     assert (fs.sync(), remote.contents()) == ([], {b"old": b"old", b"film": FILM})
 
 
+@pytest.mark.parametrize("more", [b"", b"second part"])
+def test_a_whole_copy_that_was_never_closed_does_not_replace_a_file(fs, remote, more):
+    """As in `cat film more > old`."""
+    target = copy(fs, "old", 1 << 30, len(FILM))
+    if more:
+        fs.pwrite(target, more, len(FILM))
+    fs.crash()
+    assert (fs.sync(), fs.read("old")) == ([], b"old")
+    [beside] = [key for key in remote.contents() if key.startswith(b"old (conflict ")]
+    assert remote.contents() == {b"old": b"old", b"film": FILM, beside: FILM}
+
+
+def test_a_copy_is_safe_once_close_returns(fs, remote):
+    """The kernel reports the last close later."""
+    fs.run(fs.fs.handles.flush, copy(fs, "old", 1 << 30, len(FILM)))
+    fs.crash()
+    assert (fs.sync(), remote.contents()) == ([], {b"old": FILM, b"film": FILM})
+
+
 def test_a_copy_whose_reply_is_lost_is_left_to_the_kernel_and_cleared_away(fs, remote):
     original = remote.copy
 

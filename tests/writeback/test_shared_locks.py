@@ -107,3 +107,29 @@ def test_a_holder_that_was_away_sends_its_changes_only_if_nobody_broke_its_lock(
     one.run(one.volume.rescue, tmp_path / "rescued")
     assert tree_of(tmp_path / "rescued") == ({"db": b"1", "db-journal": b"stale"} if broken else {})
     eventually(lambda: files_in(remote) == remote.contents())
+
+
+@pytest.mark.parametrize(("name", "more"), [("new", b""), ("old", b""), ("new", b"!")])
+def test_a_server_side_copy_under_a_lost_lock_is_kept_as_a_conflict_copy(pair, remote, tmp_path, name, more):
+    one, other = pair
+    remote.store(b"film", b"film")
+    remote.store(b"old", b"old")
+    take(one, handle := one.open("db", os.O_RDONLY))
+    source, target = one.open("film", os.O_RDONLY), one.open(name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
+    assert one.run(one.fs.copies.copy, source, 0, target, 0, 4) == 4
+    remote.refusals = dict.fromkeys([*CALLS, "move"], Unavailable("down"))
+    if more:
+        one.pwrite(target, more, 4)
+    one.close(target)
+    take(other, theirs := other.open("db", os.O_RDONLY), wait=True)
+    give(other, theirs)
+    remote.refusals = {}
+    assert errno_of(give, one, handle) == errno.EIO
+    eventually(lambda: one.status().conflicts and all(notice.needs_rescue for notice in one.sync()))
+    stored = files_in(remote)
+    assert [stored.pop(key) for key in (b"db", b"film", b"old")] == [b"0", b"film", b"old"]
+    assert [(key.partition(b" (conflict ")[0], data) for key, data in stored.items()] == [
+        (name.encode(), b"film")
+    ]
+    one.run(one.volume.rescue, tmp_path / "rescued")
+    assert tree_of(tmp_path / "rescued") == ({name: b"film!"} if more else {})

@@ -3,6 +3,7 @@
 import errno
 
 from storjfs.writeback.files.files import Files
+from storjfs.writeback.files.settling import is_at_spare_key
 from storjfs.writeback.tree.nodes import File, Unlinked
 
 LOST = "it was changed under a shared lock that was lost"
@@ -23,6 +24,9 @@ def undo_changes(files: Files, locked: File | None, after_ticket: int, up_to_tic
         for file in [
             node for node in changes.store.all_nodes() if isinstance(node, File) and is_affected(node)
         ]:
+            if file.entry and is_at_spare_key(file):
+                _keep_beside(files, file)
+                continue
             if file.entry and file.content:
                 files.settling.salvage(file, LOST)
             elif file.stored and (file.entry or isinstance(file.place, Unlinked)) and not file.intent:
@@ -31,6 +35,14 @@ def undo_changes(files: Files, locked: File | None, after_ticket: int, up_to_tic
                 _let_go_of_object(files, file)
         if locked and locked.opens.writers:
             files.naming.fail_writers(locked, OSError(errno.EIO, LOST))
+
+
+def _keep_beside(files: Files, file: File) -> None:
+    """Its object has no name to go back to, and may be all that is left of the file that it copies."""
+    key = file.last_key
+    files.settling.salvage(file, LOST)
+    if file.last_key == key:
+        files.naming.step_aside(file, LOST)
 
 
 def _let_go_of_object(files: Files, file: File) -> None:

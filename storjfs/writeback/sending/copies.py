@@ -14,7 +14,7 @@ from storjfs.writeback.files.files import Files
 from storjfs.writeback.sending.landing import Landing
 from storjfs.writeback.spool.content import Mark
 from storjfs.writeback.tree.markers import SPARE_PREFIX, TOKEN_LENGTH, stamped
-from storjfs.writeback.tree.nodes import Call, File, Intent, Unlinked
+from storjfs.writeback.tree.nodes import Call, Displaced, File, Intent, Unlinked
 
 
 class Copies:
@@ -46,11 +46,11 @@ class Copies:
         changes, info = self._changes, spare.stored
         with changes.transaction():
             self._files.editing.begin(file)
-            earlier = file.content and file.content.checkpoint
+            earlier = file.content.checkpoint if file.content else None
             self._files.custody.drop(file, Reason.OVERWRITTEN)
             file.base = info
             if size == info.size:
-                self._hand_over(spare, file)
+                self._hand_over(spare, file, earlier)
                 return
             changes.edit(spare)
             spare.lent_to = file.id
@@ -59,13 +59,17 @@ class Copies:
                 file.content.checkpoint = Mark(1, 0, file.stored.size, earlier.metadata)
             self._files.editing.truncate(file, size)
 
-    def _hand_over(self, spare: File, file: File) -> None:
+    def _hand_over(self, spare: File, file: File, earlier: Mark | None) -> None:
         changes, info, old = self._changes, spare.stored, file.stored
         changes.touch(file)
         file.metadata = stamped(file.metadata, secrets.token_hex(TOKEN_LENGTH // 2))
         changes.set_stored(file, info)
         file.base = info
-        if old:
+        if old and old.size and earlier:  # until the program closes the file, a crash brings that back
+            file.displaced = File(Displaced(file.last_key), metadata=earlier.metadata, stored=old, base=old)
+            file.displaced.number = file.number
+            changes.touch(file.displaced, file)
+        elif old:
             changes.delete_later(old, file)
         # The program may go on to set attributes, or to add to it.
         changes.store.on_commit(lambda: setattr(file.opens, "replaces", True))
