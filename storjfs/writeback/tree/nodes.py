@@ -211,7 +211,7 @@ class File(Node):
     link: Link | None = None
     number: int = 0  # its inode number, once shown or tracked
     new_id: int = 0  # for its next upload or update to store
-    id_key: bytes = b""  # if that follows from its folder's name: the key at which it holds
+    id_key: bytes = b""  # the only key at which that holds, if it follows from a name or was sent there
     optional: bool = False  # its change of metadata is only bookkeeping, which a refusal may drop
 
     shares: "File | None" = None  # the node that stands for all names of its file, unless it is that itself
