@@ -12,7 +12,7 @@ from tests.simulation.witness import LINKS, SPARE, is_marker
 
 MAX_SECONDS = 900
 BASE_REQUESTS, REQUESTS_PER_FILE = 150, 30  # of one mount, from the last fault to its last sync
-SYNCS = 3
+SYNCS = 6  # a linked file that needs rescue is removed name by name
 LONGEST_BACKOFF = 400
 
 

@@ -185,6 +185,11 @@ class Groups:
 
     async def _compare(self, name: File, first: File) -> None:
         """Where two names differ, the one that was listed earlier may just be out of date."""
+        if first is not name and not first.id and first.stored:  # no program may have looked there for long
+            prefix, slot = split(first.stored.key)
+            with contextlib.suppress(RemoteError):
+                await self._listings.knowing(prefix, slot, file_only=True)
+            self._tree.revalidate(first)
         ours, theirs = name.stored, first.stored
         if not (ours and theirs):
             return

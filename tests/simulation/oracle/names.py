@@ -126,6 +126,8 @@ class Names:
             old_paths = {inode: inode.path for inode, _ in moves()}
             if flags != EXCHANGE:
                 self._destroy(mount, folder.path_of(name), target, since, sure, source.copy)
+                if not (source.writers or source.copy.failed):  # a write-through close may fail and keep it
+                    self._ledger.released |= source.copy.dropped
             for inode, path in moves():
                 self._move(mount, inode.copy.file, old_paths[inode], path, sure)
             if sure and target and not flags and not source.copy.unacknowledged:
