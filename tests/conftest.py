@@ -1,6 +1,7 @@
 """Fixtures for tests on real mounts."""
 
 import os
+import signal
 
 import pytest
 
@@ -10,6 +11,9 @@ pytest.register_assert_rewrite("tests.support")
 from tests.support.mounts import Mount  # noqa: E402
 from tests.support.network import Network  # noqa: E402
 from tests.support.outside import StorjPlace  # noqa: E402
+
+# A shell ignores this in its background jobs, and the programs that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

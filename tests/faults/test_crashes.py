@@ -164,7 +164,7 @@ def test_f14_a_multipart_upload_resumes(new_mount, place, network):
     eventually(lambda: mount.status()["pending_bytes"] <= 3 * SEGMENT)
     mount.kill()
     before = place.counts()
-    assert (before["commits"], network.pending_uploads()) == (0, 1)
+    assert (place.keys(), network.pending_uploads()) == ([], 1)
     mount.start(bwlimit=None).sync()
     assert (place.counts() - before)["segments"] <= 3
     assert place.get("f") == data

@@ -51,6 +51,7 @@ def remote():
 @pytest.fixture
 def fs(remote, tmp_path, monkeypatch):
     monkeypatch.setattr(agenda, "MAX_TASKS", TASKS)
+    monkeypatch.setattr(agenda, "LANE_TASKS", TASKS // 4)
     fs = Direct(remote, tmp_path)
     yield fs
     fs.stop()

@@ -166,7 +166,7 @@ def test_f21_a_versioned_bucket_revives_and_erases_nothing(new_mount, place):
     assert place.contents() == tree_of(mount.path) == {"elsewhere": b"3", "saved": b"4"}
 
     async def history(remote):
-        kept = [v.info for v in (await remote.versions(b"")).versions if not v.is_delete_marker]
+        kept = [v.info for v in (await remote.versions(b"")).versions if v.info.size]
         return sorted([(i.key, bytes(await remote.read(i.key, i.version, 0, 1))) for i in kept])
 
     kept = place.call(history)

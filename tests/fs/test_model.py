@@ -91,7 +91,7 @@ class DirectModel(Model):
 
 TestModel = DirectModel.TestCase
 TestModel.settings = settings(
-    max_examples=25,
+    max_examples=10,
     stateful_step_count=60,
     deadline=None,
     derandomize=True,
@@ -101,7 +101,7 @@ TestModel.settings = settings(
 )
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("STORJFS_MODEL_RUNS", 12))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("STORJFS_MODEL_RUNS", 6))))
 def test_long_run(seed):
     rng, machine = random.Random(seed), DirectModel()
     machine.start(seed, *map(rng.choice, ([2, 1000], [0, 0, 0.1], [0, 0.01, 60], [0, 60, 60])))

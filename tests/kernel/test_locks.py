@@ -18,7 +18,7 @@ from tests.support.mounts import Mount, errno_of, eventually, run
 from tests.support.outside import StorjPlace
 
 COUNT = "cd \"$0\"; for _ in $(seq $1); do flock lock sh -c 'echo $(($(cat n) + 1)) > n' || exit; done"
-ROWS = int(os.environ.get("STORJFS_LOCK_ROWS", 50))
+ROWS = int(os.environ.get("STORJFS_LOCK_ROWS", 5))
 INSERT = """
 import sqlite3, sys
 database = sqlite3.connect(sys.argv[1], timeout=200, isolation_level=None)

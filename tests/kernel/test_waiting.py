@@ -164,10 +164,10 @@ def test_harmless_signals_interrupt_nothing_and_do_not_shield_from_others(accoun
 # The folder `d` of the test below is the first inode after the root.
 KEEPS_INVALIDATING = patched("""
 import trio
-from storjfs.fs.inodes import ROOT_INODE, Inodes, Outdated
+from storjfs.fs.inodes import Inodes, Outdated
 async def send_invalidations(self, invalidate):
     while True:
-        await invalidate([Outdated(ROOT_INODE + 1, b"f")])
+        await invalidate([Outdated(max(self._nodes), b"f")])
         await trio.sleep(0.05)
 Inodes.send_invalidations = send_invalidations
 """)

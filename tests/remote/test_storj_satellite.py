@@ -122,8 +122,10 @@ async def test_an_object_too_long_for_one_message_moves_in_chunks(open_remote, n
         assert remote.traits.max_move_segments == 10_000
         upload_id = await remote.begin_upload(b"f", {})
         segments = [number.to_bytes(4) * 1024 for number in range(10_001)]
-        sends = (remote.put_segment(b"f", upload_id, n, BytesSource(each)) for n, each in enumerate(segments))
-        assert not any(await gather(*sends))
+        for first in range(0, len(segments), 500):
+            batch = enumerate(segments[first : first + 500], first)
+            sends = (remote.put_segment(b"f", upload_id, n, BytesSource(each)) for n, each in batch)
+            assert not any(await gather(*sends))
         info = await remote.commit_upload(b"f", upload_id, {"a": "b"}, None)
         assert remote.traits.max_move_segments == remote.traits.max_segments
         network.drop_reply("ChunkedMove.Finish")
