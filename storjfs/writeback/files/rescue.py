@@ -123,9 +123,8 @@ class Rescue:
                     write_end = record.offset + record.length
         if upload := leftover.upload:
             held = replace(self._spool.log("upload"), evicted_to=upload)
-            for index, sent in upload.sent.items():
-                if sent:  # the segment as it was after that record
-                    records.append(Record(held, 0, sent[0], Edit.WRITE, index * upload.segment_size, sent[1]))
+            for index, sent in upload.held.items():  # the segment as it was after that record
+                records.append(Record(held, 0, sent[0], Edit.WRITE, index * upload.segment_size, sent[1]))
             records.sort(key=lambda record: record.seq)
         layout = Layout(leftover.base.size if leftover.base else 0, 1 << 62, records)
         is_sound &= layout.size >= leftover.size

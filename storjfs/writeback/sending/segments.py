@@ -181,7 +181,8 @@ class Segments:
         with self._changes.transaction(essential=True):
             self._changes.edit(file)
             self._store.preserve(upload)
-            upload.sent = {**upload.sent, index: fingerprint}
+            held, upload.sent = upload.held, {**upload.sent, index: fingerprint}
+            upload.earlier = [[each, *was] for each, was in held.items() if not upload.sent[each]]
             others = [send for send in upload.unanswered if send[0] != index]
             upload.unanswered = [*others, unanswered] if unanswered else others
             if fingerprint:

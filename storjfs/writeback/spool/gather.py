@@ -6,6 +6,7 @@ from storjfs.cache.blocks import BLOCK_SIZE, BlockCache
 from storjfs.cache.reader import Reader, Stream
 from storjfs.cache.sealing import Damaged
 from storjfs.remote.base import ObjectInfo, Remote
+from storjfs.remote.errors import Unreadable
 from storjfs.remote.progress import Watched
 from storjfs.writeback.spool.layout import Gap, Layout, Piece
 from storjfs.writeback.spool.logs import Record, Upload
@@ -85,7 +86,9 @@ class Fetcher:
         assert upload.id
         index, offset = divmod(start, upload.segment_size)
         length = min(length, upload.segment_size - offset)
-        return await self.remote.read_segment(upload.key, upload.id, index, offset, length)
+        if not (data := await self.remote.read_segment(upload.key, upload.id, index, offset, length)):
+            raise Unreadable("a segment of the pending upload is shorter than it was")
+        return data
 
 
 class RangeSource(Watched):

@@ -59,6 +59,13 @@ class Upload:
     unanswered: list[list[int]] = field(
         default_factory=list
     )  # index and fingerprint of sends that may arrive
+    earlier: list[list[int]] = field(default_factory=list)  # the same, of segments that are being sent again
+
+    @property
+    def held(self) -> dict[int, list[int]]:
+        """Each segment that has arrived, with the fingerprint of the oldest state that it can be in."""
+        earlier = {index: fingerprint for index, *fingerprint in self.earlier}
+        return earlier | {index: sent for index, sent in self.sent.items() if sent}
 
 
 class Record(NamedTuple):
