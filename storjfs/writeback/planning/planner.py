@@ -149,6 +149,8 @@ class Planner:
         intent, entry, content = file.intent, file.entry, file.content
         if not (intent and entry):
             return False
+        if content and content.evicted and not file.upload:  # its bytes went with the upload that held them
+            return False
         if step is Step.UPLOAD and content and content.finished:
             return (intent.call, intent.key, intent.last) == (
                 Call.PUT,
