@@ -10,6 +10,8 @@ from storjfs.writeback.tree.identity import is_member
 from storjfs.writeback.tree.markers import MARKER_SLOTS
 from storjfs.writeback.tree.nodes import File
 
+_RENAMED_IS_KEPT = "replaced or deleted elsewhere; the version that we renamed was kept"
+
 
 class Losses:
     def __init__(self, files: Files) -> None:
@@ -42,6 +44,9 @@ class Losses:
         changes.set_stored(file, None)
         if not file.entry or file.content:
             return
+        if file.copy_of and key != file.entry.key:  # its new name gets a copy of the first's object
+            changes.conflicts.note(key, _RENAMED_IS_KEPT)
+            return
         if file.entry.key == key and (left := files.links.pass_on(file, None)) is not file:
             if not left.stored:
                 files.naming.withdraw(left, spare_target=True)
@@ -53,7 +58,7 @@ class Losses:
             changes.renumber(file)
             files.links.secede(file)
             files.editing.send_base_again(file)
-            changes.conflicts.note(key, "replaced or deleted elsewhere; the version that we renamed was kept")
+            changes.conflicts.note(key, _RENAMED_IS_KEPT)
             return
         files.naming.withdraw(file, spare_target=True)
         if is_marker and (key != entry.key or not is_optional):
