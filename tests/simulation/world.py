@@ -172,6 +172,9 @@ class World:
         bucket, oracle = self.bucket, self.oracle
         if verb == "expire":
             self.faults["uploads expire"] += bool(bucket.uploads)
+            if self.faults["disk full"] or self.faults["disk crowded"]:
+                for _, _, segments in bucket.uploads.values():
+                    oracle.may_have_left_spool(segments.values())
             bucket.uploads.clear()
         elif verb == "put":
             key, replaced = words[0], bucket.objects.get(words[0])

@@ -4,7 +4,7 @@ import contextlib
 import math
 
 from tests.simulation.host import clock
-from tests.simulation.ledger import OUTSIDE, cells_of, folders_above, without_conflict
+from tests.simulation.ledger import OUTSIDE, cells_in, cells_of, folders_above, without_conflict
 from tests.simulation.oracle.content import Content
 from tests.simulation.oracle.identity import Identity
 from tests.simulation.oracle.links import Links, paths_from_names
@@ -97,6 +97,12 @@ class Oracle:
         """What was sent and never acknowledged may be lost with its upload, if the user is told."""
         for cell in cells_of(segment) - self.ledger.acknowledged:
             self.ledger.damaged.setdefault(cell, (mount, clock.now))
+
+    def may_have_left_spool(self, segments):
+        """The same, for an upload that is lost after a disk has been full."""
+        ledger = self.ledger
+        for cell in (cells_in(segments) & ledger.accepted.keys()) - ledger.acknowledged:
+            ledger.damaged.setdefault(cell, (ledger.accepted[cell][0], clock.now))
 
     def damaged(self, mount, cells):
         """`cells` were in the file that was hit. None among them stands for any."""

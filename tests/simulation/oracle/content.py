@@ -206,6 +206,8 @@ class Content:
             self._promise(copy, covered if call == "fsync" or written else set(), inode)
         if call == "release" and not inode.writers:
             copy.appending = copy.warned = False
+            for content in copy.file.fate["content"] - {None} if copy.failed else ():
+                copy.file.state(content).left_at = math.inf  # it returns to its last acknowledged state
         if call == "fsync" and not copy.failed:
             self._ledger.flushed |= covered
             self._make_durable(copy.mount, began, copy.file)

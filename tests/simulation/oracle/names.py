@@ -36,6 +36,14 @@ class Names:
                     ours.doubt()
             yield file, stored
 
+    def _has_lost_name(self, mount, inode, since):
+        """Since the kernel asked, the daemon has seen another file under this name of a linked one."""
+        return inode.copy.file.is_linked and any(
+            last >= since and self._ledger.file_of(stored.info) is not inode.copy.file
+            for stored, (_, last) in self._witness.told[mount].items()
+            if stored.info.key == inode.path
+        )
+
     def _destroy(self, mount, path, inode, since, sure, by=None):
         """`by` is the copy that takes its place."""
         cells = cells_in(stored.data for _, stored in self._also_at(mount, path, inode, since))
@@ -125,7 +133,8 @@ class Names:
             self._ledger.released |= source.copy.dropped if source.copy.file.replaced else set()
             old_paths = {inode: inode.path for inode, _ in moves()}
             if flags != EXCHANGE:
-                self._destroy(mount, folder.path_of(name), target, since, sure, source.copy)
+                by = None if self._has_lost_name(mount, source, since) else source.copy
+                self._destroy(mount, folder.path_of(name), target, since, sure, by)
                 if not (source.writers or source.copy.failed):  # a write-through close may fail and keep it
                     self._ledger.released |= source.copy.dropped
             for inode, path in moves():
