@@ -19,8 +19,9 @@ from storjfs.writeback.sending.growth import with_record_of
 from storjfs.writeback.sending.stamps import with_identity_of
 from storjfs.writeback.spool.logs import Upload
 from storjfs.writeback.tree.folder_times import with_later_times
+from storjfs.writeback.tree.identity import membership_of
 from storjfs.writeback.tree.markers import ID_KEY, MARKER_SLOTS, SPARE_PREFIX, TOKEN_KEY, stamped
-from storjfs.writeback.tree.nodes import Call, File, Intent, Unlinked
+from storjfs.writeback.tree.nodes import Call, File, Intent, Link, Unlinked
 from storjfs.writeback.tree.times import times_in
 
 _BESIDE_FOLDER = "a folder of that name was made elsewhere; both stay, and the file's name now begins with ␛="
@@ -79,6 +80,8 @@ class Landing:
         holder = self._tree.holder_of(key)
         if not (holder or current):
             return None
+        if holder is file and current and self.notice_link(file, current):
+            raise Replan
         with self._changes.transaction(essential=True):
             if holder and holder.stored and current and current.version == holder.stored.version:
                 self.absorb(holder, current)
@@ -94,6 +97,19 @@ class Landing:
             if file.upload and file.upload.key == key:
                 self._files.custody.retire_upload(file)
         raise Replan
+
+    def notice_link(self, file: File, current: ObjectInfo) -> bool:
+        """Whether another mount has given the file a second name since we looked, which it then knows."""
+        stored = file.stored
+        if file.link or file.intent or not (stored and file.entry) or membership_of(stored):
+            return False
+        is_in_place = (current.key, current.version) == (file.entry.key, stored.version)
+        if not (is_in_place and (link := Link.claimed_by(current))):
+            return False
+        with self._changes.transaction(essential=True):
+            self.absorb(file, current)
+            file.link = link
+        return True
 
     async def _is_moved_already(self, file: File, current: ObjectInfo) -> bool:
         """Whether another client has made the very move that is planned."""

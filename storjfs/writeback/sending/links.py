@@ -12,7 +12,7 @@ from storjfs.writeback.sending.landing import Landing, Replan, Superseded
 from storjfs.writeback.sending.losses import Losses
 from storjfs.writeback.tree.identity import follows, has_same_content, is_member, membership_of, supersedes
 from storjfs.writeback.tree.markers import TOKEN_KEY
-from storjfs.writeback.tree.nodes import Call, File, Intent, Link
+from storjfs.writeback.tree.nodes import Call, File, Intent
 
 
 class LinkSteps:
@@ -118,12 +118,10 @@ class LinkSteps:
         if file.link or file.intent or not stored or stored.key != file.last_key or membership_of(stored):
             return
         current = await self._tree.listings.check(stored.key, since)
-        if not (current and current.version == stored.version and (link := Link.claimed_by(current))):
+        if not (current and current.version == stored.version and membership_of(current)):
             return
-        if file.stored is stored and file.entry and not file.link:
-            with self._changes.transaction(essential=True):
-                self._landing.absorb(file, current)
-                file.link = link
+        if file.stored is stored:
+            self._landing.notice_link(file, current)
         raise Replan
 
     async def catch_up(self, file: File) -> None:
