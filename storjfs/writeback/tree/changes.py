@@ -80,9 +80,7 @@ class Changes:
         if isinstance(node, File) and node.entry:
             node.new_id, node.optional, node.base, node.lent_to = 0, False, node.stored or node.base, 0
             if node.stored and node.identity is node:
-                self.store.on_commit(
-                    lambda: self.numbers.keep(self.numbers.own_of_file(node), self.numbers.of_file(node))
-                )
+                self._keep_number(node)
         if isinstance(node, Folder):
             node.made_here = False
             self.tree.start_listing(node)
@@ -155,6 +153,13 @@ class Changes:
             self._put(node, folder, slot)
         for entry in left:
             self._note_departure(entry)
+        for node in leaving:
+            if isinstance(node, File) and node.new_id and node.id_key:
+                self._keep_number(node)  # an upload that was given up may yet bring its ID to the old key
+
+    def _keep_number(self, file: File) -> None:
+        numbers = self.numbers
+        self.store.on_commit(lambda: numbers.keep(numbers.own_of_file(file), numbers.of_file(file)))
 
     def unlink(self, file: File, kind: type[Unlinked | Displaced] = Unlinked) -> None:
         self.touch(file)
@@ -233,6 +238,7 @@ class Changes:
     def end_move(self, folder: Folder) -> None:
         """All that is in it is tracked, and knows of the move."""
         self._set_move(folder, None)
+        self.store.on_commit(lambda: self.numbers.reserve(folder))
         folder.made_here = True
         listed_until = folder.unlisted_until
         self.store.on_abort(lambda: setattr(folder, "unlisted_until", listed_until))

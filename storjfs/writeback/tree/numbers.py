@@ -55,7 +55,8 @@ class Numbers:
             assert marker
             number = own_number(marker) if own else self._shown(own_number(marker))
         for slot in reversed(slots):
-            number = derived_number(number, slot) if own else self._unless_taken(derived_number(number, slot))
+            number = derived_number(number, slot)
+            number = number if own else self._unless_taken(number, is_derived=True)
         return number
 
     def _identifying_marker(self, folder: Folder) -> File | ObjectInfo | None:
@@ -71,6 +72,13 @@ class Numbers:
             elif self._aliases:
                 self._aliases.execute("DELETE FROM aliases WHERE own = ?1 OR shown = ?1", (own,))
 
+    def reserve(self, folder: Folder) -> None:
+        """A moved folder with no ID keeps its number, which another mount may store at the old place."""
+        if not self._identifying_marker(folder):
+            shown = self.of_folder(folder)
+            with contextlib.suppress(sqlite3.Error):  # no object has a negative number
+                self._database().execute("INSERT OR IGNORE INTO aliases VALUES (?, ?)", (-shown, shown))
+
     def _database(self) -> sqlite3.Connection:
         if not self._aliases:
             self._aliases = sqlite3.connect("", isolation_level=None)
@@ -82,9 +90,11 @@ class Numbers:
     def _shown(self, own: int) -> int:
         return self._find("SELECT shown FROM aliases WHERE own = ?", own) or self._unless_taken(own)
 
-    def _unless_taken(self, number: int) -> int:
+    def _unless_taken(self, number: int, *, is_derived: bool = False) -> int:
         """As by a renamed file, once an earlier version of it is back under the old name."""
-        while self._find("SELECT own FROM aliases WHERE shown = ?", number):
+        while own := self._find("SELECT own FROM aliases WHERE shown = ?", number):
+            if is_derived and own < 0:  # reserved for this very folder
+                break
             number = derived_number(number, b"")
         return number
 
