@@ -31,6 +31,7 @@ class Oracle:
         """It has given an object this path, or with None deleted it."""
         ledger = self.ledger
         self.clients |= {OUTSIDE} if clock.now > SETTING_UP or stored.info.key != path else set()
+        self.names.folders.difference_update(folders_above(stored.info.key))  # it may have been their last
         if path:
             ledger.folder_names.update(folders_above(path))
             self.names.folders.update(folders_above(path))

@@ -39,6 +39,9 @@ class Links:
         self._turns.become(mount, file, "names", set(map(change, file.fate["names"])), sure, until_fsync_of)
         paths_from_names(file)
 
+    def is_stored_as_linked(self, file):
+        return any("storjfs:link" in stored.info.metadata for stored in self._turns.objects_of(file))
+
     def outlives(self, inode, path):
         """Whether the file's content is still promised once that name has gone."""
         file = inode.copy.file

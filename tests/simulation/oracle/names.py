@@ -57,6 +57,8 @@ class Names:
             copy.file.removed_by.add(mount)
             inode.outlives = self._links.outlives(inode, path)
             cells = set() if inode.outlives else cells
+            if inode.outlives and not self._links.is_stored_as_linked(copy.file):  # it amounts to a rename
+                copy.file.renamed_by.add(self._books[mount].daemon(mount))
             self._move(mount, copy.file, path, None, sure and lasts, by.file if waits else None)
             if by:
                 by.file.replaced.append(copy.file)
