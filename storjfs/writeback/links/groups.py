@@ -112,6 +112,12 @@ class Groups:
             return []
         return [record.info for record in self._records(first.link.group) if record.name in view.left]
 
+    def hidden_names(self, group: int) -> dict[bytes, File]:
+        """Recorded names under which another file was put here, without knowing of them."""
+        tree, keys = self._tree, self._untracked_names(group, self._tracked(group))
+        unclaimed = (key for key in keys if not (tree.holder_of(key) or tree.mover_from(key)))
+        return {key: file for key in unclaimed if (file := tree.file_wanting(key))}
+
     def unrecorded_names(self, first: File) -> list[File]:
         assert first.link
         return [file for file in self._tracked(first.link.group) if file.needs_record]

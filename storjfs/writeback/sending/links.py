@@ -77,7 +77,7 @@ class LinkSteps:
         if not (link and ours and is_member(ours, link.group)) or file.intent:
             return
         current = await self._tree.listings.check(ours.key, since)
-        members = await self._groups.all_members(link.group, since)
+        members = await self._all_members(link.group, since)
         if file.link is not link or not file.entry or ours is not (file.stored or file.base):
             raise Superseded
         names = [name for name in members if name is not file and name.entry and name.stored]
@@ -112,6 +112,18 @@ class LinkSteps:
         if is_elsewhere:
             raise Replan
 
+    async def _all_members(self, group: int, since: float) -> list[File]:
+        """A file of ours that hides a name has its conflict now, or that name would miss the change."""
+        members = await self._groups.all_members(group, since)
+        hidden = self._groups.hidden_names(group)
+        for key, file in hidden.items():
+            is_name = is_member(await self._tree.listings.check(key, since), group)
+            may_move = not (file.intent or file.displaced or file.opens.follows)
+            if is_name and may_move and self._groups.hidden_names(group).get(key) is file:
+                with self._changes.transaction(essential=True):
+                    self._landing.step_aside(file, key)
+        return await self._groups.all_members(group, since) if hidden else members
+
     async def _notice_link(self, file: File, since: float) -> None:
         """Another mount may have given the file a second name since we looked."""
         stored = file.stored
@@ -130,7 +142,7 @@ class LinkSteps:
             return
         if not ((membership := membership_of(ours)) and membership.superseded):
             return
-        members = await self._groups.all_members(file.link.group, trio.current_time())
+        members = await self._all_members(file.link.group, trio.current_time())
         if file.stored is not ours or not (file.link and file.entry):
             return
         with self._changes.transaction(essential=True):
