@@ -36,14 +36,6 @@ class Names:
                     ours.doubt()
             yield file, stored
 
-    def _has_lost_name(self, mount, inode, since):
-        """Since the kernel asked, the daemon has seen another file under this name of a linked one."""
-        return inode.copy.file.is_linked and any(
-            last >= since and self._ledger.file_of(stored.info) is not inode.copy.file
-            for stored, (_, last) in self._witness.told[mount].items()
-            if stored.info.key == inode.path
-        )
-
     def _destroy(self, mount, path, inode, since, sure, by=None):
         """`by` is the copy that takes its place."""
         cells = cells_in(stored.data for _, stored in self._also_at(mount, path, inode, since))
@@ -68,7 +60,7 @@ class Names:
             by.file.may_give_way = True
             if b"" in by.file.fate["content"]:
                 by.file.fate["content"] = by.file.fate["content"] | {None}
-        if is_held_back and by.edited:
+        if is_held_back and by.edited and not by.file.is_linked:  # a link replaces another at once
             by.dropped |= cells
             cells = cells - self._ledger.finished - self._ledger.published
             if self._content.is_growing_log(by):  # a log's lines are finished as they come
@@ -135,8 +127,7 @@ class Names:
             self._ledger.released |= source.copy.dropped if source.copy.file.replaced else set()
             old_paths = {inode: inode.path for inode, _ in moves()}
             if flags != EXCHANGE:
-                by = None if self._has_lost_name(mount, source, since) else source.copy
-                self._destroy(mount, folder.path_of(name), target, since, sure, by)
+                self._destroy(mount, folder.path_of(name), target, since, sure, source.copy)
                 if not (source.writers or source.copy.failed):  # a write-through close may fail and keep it
                     self._ledger.released |= source.copy.dropped
             for inode, path in moves():
