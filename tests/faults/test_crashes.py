@@ -161,7 +161,8 @@ def test_f8_recovery_offline_and_interrupted(new_mount, place, network):
 def test_f14_a_multipart_upload_resumes(new_mount, place, network):
     mount, data = new_mount(bwlimit="2M", quiet_time=0), noise(5 * SEGMENT)
     (mount / "f").write_bytes(data)
-    eventually(lambda: mount.status()["pending_bytes"] <= 3 * SEGMENT)
+    # Three segments go at once, and their bytes count as they leave. These are of the last two.
+    eventually(lambda: place.counts()["segments"] >= 3 and mount.status()["pending_bytes"] < 1.9 * SEGMENT)
     mount.kill()
     before = place.counts()
     assert (place.keys(), network.pending_uploads()) == ([], 1)

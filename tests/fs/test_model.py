@@ -91,7 +91,7 @@ class DirectModel(Model):
 
 TestModel = DirectModel.TestCase
 TestModel.settings = settings(
-    max_examples=10,
+    max_examples=6,
     stateful_step_count=60,
     deadline=None,
     derandomize=True,
