@@ -54,7 +54,7 @@ class AttributeCalls:
             )
             with self._store.transaction():
                 self._change(node, changes)
-        return self._inodes.entry(self._inodes.node(inode))._replace(inode=inode)
+        return self._inodes.entry_as(inode, self._inodes.node(inode))
 
     def _resize(self, file: Node, changes: Changes, size: int) -> None:
         """With no writer it is a finished change. Otherwise it is published with the last close."""

@@ -6,7 +6,6 @@ import errno
 import functools
 import os
 import stat
-from dataclasses import dataclass
 from typing import NamedTuple
 from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode
 
@@ -63,8 +62,7 @@ class Stat(NamedTuple):
     ctime_ns: int
 
 
-@dataclass(frozen=True, slots=True)
-class Changes:
+class Changes(NamedTuple):
     mode: int | None = None
     uid: int | None = None
     gid: int | None = None
@@ -117,22 +115,27 @@ def _decode_kind(
     )
 
 
+def _put(metadata: dict[str, str], key: str, value: int, default: int | None, form: str = "d") -> None:
+    if value == default:
+        metadata.pop(key, None)
+    else:
+        metadata[key] = format(value, form)
+
+
 def applied(metadata: Metadata, changes: Changes, defaults: Defaults, *, folder: bool) -> dict[str, str]:
     """What is the default is not stored, so that a bucket can move between users and machines."""
     result = dict(metadata)
-
-    def put(key: str, value: int | None, default: int | None, form: str = "d") -> None:
-        if value is not None and value == default:
-            result.pop(key, None)
-        elif value is not None:
-            result[key] = format(value, form)
-
-    mode = None if changes.mode is None else stat.S_IMODE(changes.mode)
-    put(MODE, mode, defaults.mode(folder=folder).implied, "o")
-    put(UID, changes.uid, defaults.uid.implied)
-    put(GID, changes.gid, defaults.gid.implied)
-    for key, time_ns in ((ATIME, changes.atime_ns), (CTIME, changes.ctime_ns)):
-        put(key, time_ns and clamped(time_ns), None)
+    mode, uid, gid, _, atime_ns, _, ctime_ns = changes
+    if mode is not None:
+        _put(result, MODE, stat.S_IMODE(mode), defaults.mode(folder=folder).implied, "o")
+    if uid is not None:
+        _put(result, UID, uid, defaults.uid.implied)
+    if gid is not None:
+        _put(result, GID, gid, defaults.gid.implied)
+    if atime_ns is not None:
+        result[ATIME] = str(clamped(atime_ns))
+    if ctime_ns is not None:
+        result[CTIME] = str(clamped(ctime_ns))
     if changes.mtime_ns is not None:
         result[MTIME] = format_time(changes.mtime_ns)
     return result

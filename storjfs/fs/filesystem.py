@@ -73,7 +73,7 @@ class Filesystem:
             await self.paths.try_marker(node)
         elif isinstance(node, File) and node.link and not node.opens.handles:
             await self._groups.join(node)
-        return self.inodes.entry(node)._replace(inode=inode)
+        return self.inodes.entry_as(inode, node)
 
     async def readlink(self, inode: int) -> bytes:
         file = self.inodes.current(inode)

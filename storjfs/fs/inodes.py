@@ -56,6 +56,7 @@ class Inodes:
         self._lookups: dict[int, int] = {}
         self._invalidate: Invalidate | None = None
         self._shed_at = MAX_INODES
+        self._last_decoded: dict[bool, tuple[Metadata, int, Stat]] = {}  # of a file, and of a folder
         tree.root.inode = ROOT_INODE
 
     def __len__(self) -> int:
@@ -118,13 +119,20 @@ class Inodes:
 
     def stat(self, node: Node) -> Stat:
         created_ns = node.base.created_ns if isinstance(node, File) and node.base else self._mounted_ns
-        stat = attributes.decode(
-            self.metadata(node), self.defaults, created_ns, folder=isinstance(node, Folder)
-        )
+        metadata, is_folder = self.metadata(node), isinstance(node, Folder)
+        known = self._last_decoded.get(is_folder)
+        if known and known[0] is metadata and known[1] == created_ns:
+            stat = known[2]
+        else:
+            stat = attributes.decode(metadata, self.defaults, created_ns, folder=is_folder)
+            self._last_decoded[is_folder] = metadata, created_ns, stat
         return stat._replace(ctime_ns=node.changed_ns) if node.changed_ns > stat.ctime_ns else stat
 
     def entry(self, node: Node) -> Entry:
-        seconds = self._seconds(node.entry.folder, node.entry.slot) if node.entry else 0
+        if (place := node.entry) and node.id and self.trusts_kernel:
+            seconds = self._listings.cache_time
+        else:
+            seconds = self._seconds(place.folder, place.slot) if place else 0
         node = node.identity
         node.inode = node.inode or next(self._node_ids)
         if isinstance(node, File):
@@ -152,6 +160,11 @@ class Inodes:
             self._seconds(node, PLACEHOLDER),
             node.last_number,
         )
+
+    def entry_as(self, inode: int, node: Node) -> Entry:
+        """Under that node ID, which may be an earlier one of a file that is open."""
+        entry = self.entry(node)
+        return entry if entry.inode == inode else entry._replace(inode=inode)
 
     def absence(self, folder: Folder, name: bytes) -> Entry:
         """Noted, so that `storjfs refresh` can take it back."""

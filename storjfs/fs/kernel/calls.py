@@ -24,6 +24,7 @@ class Call:
     unique: int
     inode: int
     uid: int
+    gid: int
     thread: int  # 0 if it is outside our PID namespace
     message: bytes  # with its header
     data: bytes  # what a WRITE carries

@@ -3,6 +3,7 @@
 import errno
 import logging
 import os
+import select
 import time
 from collections.abc import Iterable, Sequence
 
@@ -17,6 +18,7 @@ from storjfs.fs.kernel.protocol import REPLY_HEADER, REQUEST_HEADER
 log = logging.getLogger(__name__)
 
 MAX_WRITE = 1 << 20
+LINGER_SECONDS = 0.0002
 _DATA_OFFSET = REQUEST_HEADER.size + protocol.WRITE_IN.size
 _NO_REPLY = (protocol.FORGET, protocol.BATCH_FORGET, protocol.INTERRUPT)
 
@@ -27,23 +29,31 @@ class Device:
         self.descriptor = descriptor
         self.features = 0  # as agreed at INIT
         self._reader = MessageReader(descriptor, MAX_WRITE + 4096)
+        self._can_linger = descriptor < 1024  # only select waits for less than a millisecond
         self._closing = False
         self._notifiers: set[object] = set()  # threads that may be writing
 
-    def take(self) -> Call | None:
-        """The next request, if one is waiting. `trio.ClosedResourceError`: the mount is gone."""
+    def take(self, *, linger: bool = False) -> Call | None:
+        """The next request, if one is waiting. `trio.ClosedResourceError`: the mount is gone.
+
+        `linger`: block for a moment. A program that was just answered mostly calls again sooner than the
+        event loop would come round.
+        """
         try:
             message = self._reader.read()
+            if message is None and linger and self._can_linger:
+                select.select((self.descriptor,), (), (), LINGER_SECONDS)
+                message = self._reader.read()
         except OSError as error:
             if error.errno in (errno.ENODEV, errno.ECONNABORTED):
                 raise trio.ClosedResourceError from None
             raise
         if message is None:
             return None
-        size, opcode, unique, inode, uid, _, thread = REQUEST_HEADER.unpack_from(message)
+        size, opcode, unique, inode, uid, gid, thread = REQUEST_HEADER.unpack_from(message)
         split = _DATA_OFFSET if opcode == protocol.WRITE else size
         head, data = message[:split].tobytes(), message[split:].tobytes()
-        return Call(opcode, unique, inode, uid, thread, head, data, time.monotonic())
+        return Call(opcode, unique, inode, uid, gid, thread, head, data, time.monotonic())
 
     def send(self, message: bytes) -> None:
         """A whole reply, or a notification that takes no lock."""

@@ -14,6 +14,7 @@ from storjfs.fs.kernel.calls import Call, Handler, interruptible, uninterruptibl
 from storjfs.fs.kernel.device import Device
 from storjfs.fs.kernel.entries import ListingReply
 from storjfs.fs.kernel.locking import LockCalls
+from storjfs.fs.kernel.naming import NamingCalls
 from storjfs.fs.kernel.privileges import Privileges
 from storjfs.fs.kernel.xattrs import XattrCalls
 from storjfs.fs.lock_table import Lock
@@ -36,6 +37,7 @@ class DirectCalls:
         self.handlers: dict[int, Handler] = {
             protocol.OPEN: self._open,
             protocol.FLUSH: self._flush,
+            protocol.FSYNC: self._fsync,
             protocol.RELEASE: self._release,
             protocol.READ: self._read,
             protocol.WRITE: self._write,
@@ -43,6 +45,7 @@ class DirectCalls:
             protocol.FALLOCATE: self._fallocate,
             protocol.LSEEK: self._seek,
             protocol.COPY_FILE_RANGE: self._copy,
+            **NamingCalls(filesystem, self._privileges).handlers,
             **XattrCalls(filesystem, device).handlers,
             **(LockCalls(filesystem.locks, device).handlers if filesystem.locks else {}),
         }
@@ -83,6 +86,11 @@ class DirectCalls:
         finally:
             if self._fs.locks:  # any close ends all of a process's range locks on that file
                 await self._fs.locks.give(Lock(handle, owner))
+        return b""
+
+    @interruptible
+    async def _fsync(self, call: Call) -> Result:
+        await self._fs.handles.fsync(*call.arguments(protocol.RELEASE_IN))
         return b""
 
     @uninterruptible

@@ -14,6 +14,7 @@ PREFERRED_IO_SIZE = 32 << 10
 # A file handle is a node ID and this. Another mount deals out the same node IDs, and must not honour ours.
 _GENERATION = 1 + secrets.randbelow(2**32 - 1)
 _SECOND = 10**9
+_LISTED_SIZE = protocol.ENTRY_OUT.size + protocol.ATTRIBUTES.size + protocol.DIRENT.size
 
 
 def attributes(entry: Entry) -> EntryAttributes:
@@ -42,10 +43,32 @@ def attributes(entry: Entry) -> EntryAttributes:
 def with_number(call: Call, reply: memoryview) -> memoryview:
     """Put st_ino into pyfuse3's reply."""
     if call.number and len(reply) > protocol.REPLY_HEADER.size:
-        is_entry = call.opcode not in (protocol.GETATTR, protocol.SETATTR)
-        offset = protocol.ENTRY_NUMBER_AT if is_entry else protocol.ATTRIBUTES_NUMBER_AT
-        protocol.NUMBER.pack_into(reply, offset, call.number)
+        protocol.NUMBER.pack_into(reply, protocol.ENTRY_NUMBER_AT, call.number)
     return reply
+
+
+def _packed(entry: Entry) -> bytes:
+    if not (stat := entry.stat):
+        return bytes(protocol.ATTRIBUTES.size)
+    mode, uid, gid, rdev, atime, mtime, ctime = stat
+    return protocol.ATTRIBUTES.pack(
+        entry.number or entry.inode, entry.size, -(-entry.size // 512),
+        atime // _SECOND, mtime // _SECOND, ctime // _SECOND,
+        atime % _SECOND, mtime % _SECOND, ctime % _SECOND,
+        mode, entry.links, uid, gid, rdev, PREFERRED_IO_SIZE,
+    )  # fmt: skip
+
+
+def attributes_reply(entry: Entry) -> bytes:
+    return protocol.ATTRIBUTES_OUT.pack(*divmod(int(entry.stat_seconds * _SECOND), _SECOND)) + _packed(entry)
+
+
+def entry_reply(entry: Entry) -> bytes:
+    name_s, name_ns = divmod(int(entry.name_seconds * _SECOND), _SECOND)
+    stat_s, stat_ns = divmod(int(entry.stat_seconds * _SECOND), _SECOND)
+    return protocol.ENTRY_OUT.pack(entry.inode, _GENERATION, name_s, stat_s, name_ns, stat_ns) + _packed(
+        entry
+    )
 
 
 class ListingReply:
@@ -59,24 +82,14 @@ class ListingReply:
     def add(self, name: bytes, entry: Entry, next_offset: int) -> bool:
         """Whether there was room for it."""
         padded = name + bytes(-len(name) % 8)
-        self._room -= protocol.DIRENTPLUS.size + len(padded)
+        self._room -= _LISTED_SIZE + len(padded)
         if self._room < 0:
             return False
-        stat, number = entry.stat, entry.number or entry.inode
-        assert stat
-        name_s, name_ns = divmod(int(entry.name_seconds * _SECOND), _SECOND)
-        stat_s, stat_ns = divmod(int(entry.stat_seconds * _SECOND), _SECOND)
-        atime_s, atime_ns = divmod(stat.atime_ns, _SECOND)
-        mtime_s, mtime_ns = divmod(stat.mtime_ns, _SECOND)
-        ctime_s, ctime_ns = divmod(stat.ctime_ns, _SECOND)
-        record = protocol.DIRENTPLUS.pack(
-            *(entry.inode, _GENERATION, name_s, stat_s, name_ns, stat_ns),
-            *(number, entry.size, -(-entry.size // 512)),
-            *(atime_s, mtime_s, ctime_s, atime_ns, mtime_ns, ctime_ns),
-            *(stat.mode, entry.links, stat.uid, stat.gid, stat.rdev, PREFERRED_IO_SIZE),
-            *(number, next_offset, len(name), stat.mode >> 12),
+        assert entry.stat
+        dirent = protocol.DIRENT.pack(
+            entry.number or entry.inode, next_offset, len(name), entry.stat.mode >> 12
         )
-        self._parts += record, padded
+        self._parts += entry_reply(entry), dirent, padded
         self.next_offset = next_offset
         return True
 

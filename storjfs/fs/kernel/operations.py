@@ -2,14 +2,12 @@
 
 import pyfuse3
 import trio
-from pyfuse3 import EntryAttributes, FileInfo, RequestContext
+from pyfuse3 import EntryAttributes, RequestContext
 
-from storjfs.fs.attributes import Changes, Owner
+from storjfs.fs.attributes import Owner
 from storjfs.fs.filesystem import Filesystem
-from storjfs.fs.kernel import protocol
-from storjfs.fs.kernel.calls import current_call, interruptible, uninterruptible
+from storjfs.fs.kernel.calls import interruptible, uninterruptible
 from storjfs.fs.kernel.entries import attributes
-from storjfs.fs.kernel.privileges import Privileges
 
 STATFS_BLOCK = 4096
 
@@ -23,49 +21,9 @@ class Operations(pyfuse3.Operations):
         super().__init__()
         self.greeted = trio.Event()
         self._fs = filesystem
-        self._privileges = Privileges(filesystem)
 
     def init(self) -> None:
         self.greeted.set()
-
-    @interruptible
-    async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        return attributes(await self._fs.lookup(parent_inode, name))
-
-    @interruptible
-    async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        is_followed = self._fs.handles.notice_stat(inode)
-        entry = await self._fs.getattr(inode)
-        return attributes(entry._replace(links=entry.links or 1) if is_followed else entry)
-
-    async def setattr(
-        self,
-        inode: int,
-        attr: EntryAttributes,
-        fields: pyfuse3.SetattrFields,
-        fh: int | None,
-        ctx: RequestContext,
-    ) -> EntryAttributes:
-        changes = Changes(
-            mode=attr.st_mode if fields.update_mode else None,
-            uid=attr.st_uid if fields.update_uid else None,
-            gid=attr.st_gid if fields.update_gid else None,
-            size=attr.st_size if fields.update_size else None,
-            atime_ns=attr.st_atime_ns if fields.update_atime else None,
-            mtime_ns=attr.st_mtime_ns if fields.update_mtime else None,
-            ctime_ns=attr.st_ctime_ns if fields.update_ctime else None,
-        )
-        # Only a regular file's come with a ctime. They need no network, and may be the kernel's write-back.
-        is_local = fields.update_ctime and not fields.update_size
-        return await (self._change_locally if is_local else self._change_interruptibly)(changes)
-
-    async def _change(self, changes: Changes) -> EntryAttributes:
-        call = current_call.get()
-        changes = await self._privileges.completed(call, changes)
-        return attributes(await self._fs.setattr(call.inode, changes))
-
-    _change_locally = uninterruptible(_change)
-    _change_interruptibly = interruptible(_change)
 
     @interruptible
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
@@ -88,21 +46,6 @@ class Operations(pyfuse3.Operations):
         return attributes(await self._fs.symlink(parent_inode, name, target, _maker(ctx)))
 
     @interruptible
-    async def create(
-        self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
-    ) -> tuple[FileInfo, EntryAttributes]:
-        owner = _maker(ctx)
-        if current_call.get().opcode == protocol.TMPFILE:
-            handle, entry = await self._fs.tmpfile(parent_inode, mode, owner, flags)
-        else:
-            handle, entry = await self._fs.create(parent_inode, name, mode, owner, flags)
-        return FileInfo(fh=handle, keep_cache=not self._fs.locks), attributes(entry)
-
-    @interruptible
-    async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
-        await self._fs.unlink(parent_inode, name)
-
-    @interruptible
     async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
         await self._fs.rmdir(parent_inode, name)
 
@@ -123,10 +66,6 @@ class Operations(pyfuse3.Operations):
         self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
     ) -> EntryAttributes:
         return attributes(await self._fs.link(inode, new_parent_inode, new_name))
-
-    @interruptible
-    async def fsync(self, fh: int, datasync: bool) -> None:
-        await self._fs.handles.fsync(fh)
 
     @uninterruptible
     async def opendir(self, inode: int, ctx: RequestContext) -> int:

@@ -2,13 +2,13 @@
 
 import errno
 import stat
-from dataclasses import replace
 
 from storjfs.fs.attributes import Changes, Stat
 from storjfs.fs.errors import refusal
 from storjfs.fs.filesystem import Filesystem
 from storjfs.fs.kernel import protocol
 from storjfs.fs.kernel.calls import Call
+from storjfs.writeback.tree.nodes import Folder
 
 
 def _unprivileged(mode: int) -> int:
@@ -22,9 +22,10 @@ class Privileges:
         self._fs = filesystem
 
     async def _stat(self, inode: int) -> Stat:
-        found = (await self._fs.getattr(inode)).stat
-        assert found
-        return found
+        inodes = self._fs.inodes
+        if isinstance(node := inodes.node(inode), Folder):
+            await self._fs.paths.try_marker(node)
+        return inodes.stat(node.identity)
 
     async def clear(self, call: Call) -> None:
         """Before a write or an open that truncates."""
@@ -34,7 +35,7 @@ class Privileges:
             call.outdates_attributes = True
 
     async def completed(self, setattr_call: Call, changes: Changes) -> Changes:
-        (fields,) = setattr_call.arguments(protocol.SETATTR_IN)
+        fields = setattr_call.arguments(protocol.SETATTR_IN)[0]
         # Two cases have no flag: before a write or fallocate the kernel sets no field, and for a chown to
         # (-1, -1) at most ctime.
         flagged, bare = fields & protocol.SET_KILL_SUIDGID, not fields & ~protocol.SET_CTIME
@@ -46,4 +47,4 @@ class Privileges:
         is_bare_chown = bare and (fields or not stat.S_ISREG(old.mode))
         if is_bare_chown and setattr_call.uid not in (0, old.uid):  # the kernel lets anybody make that call
             raise refusal(errno.EPERM)
-        return replace(changes, mode=_unprivileged(old.mode))
+        return changes._replace(mode=_unprivileged(old.mode))

@@ -7,13 +7,16 @@ MAJOR: Final = 7
 MINOR: Final = 38
 
 # Opcodes
+LOOKUP: Final = 1
 FORGET: Final = 2
 GETATTR: Final = 3
 SETATTR: Final = 4
+UNLINK: Final = 10
 OPEN: Final = 14
 READ: Final = 15
 WRITE: Final = 16
 RELEASE: Final = 18
+FSYNC: Final = 20
 SETXATTR: Final = 21
 GETXATTR: Final = 22
 LISTXATTR: Final = 23
@@ -53,6 +56,14 @@ HANDLE_KILLPRIV_V2: Final = 1 << 28
 SETXATTR_EXT: Final = 1 << 29
 
 # Flags of other requests
+SET_MODE: Final = 1 << 0
+SET_UID: Final = 1 << 1
+SET_GID: Final = 1 << 2
+SET_SIZE: Final = 1 << 3
+SET_ATIME: Final = 1 << 4
+SET_MTIME: Final = 1 << 5
+SET_ATIME_NOW: Final = 1 << 7
+SET_MTIME_NOW: Final = 1 << 8
 SET_CTIME: Final = 1 << 10
 SET_KILL_SUIDGID: Final = 1 << 11
 KEEP_CACHE: Final = 1 << 1
@@ -74,7 +85,10 @@ INIT_OUT: Final = Struct("=IIIIHHIIH34x")
 FORGET_IN: Final = Struct("=Q")  # lookups
 BATCH_FORGET_IN: Final = Struct("=I4x")  # how many FORGET_ONE follow
 FORGET_ONE: Final = Struct("=QQ")  # inode, lookups
-SETATTR_IN: Final = Struct("=I")  # which fields are set
+NOTHING: Final = Struct("")  # before the name of a LOOKUP or an UNLINK
+# Which fields are set; size; atime, mtime and ctime in seconds, then their nanoseconds; mode, uid, gid
+SETATTR_IN: Final = Struct("=I12xQ8xqqqIIII4xII4x")
+CREATE_IN: Final = Struct("=III4x")  # flags of open(2), mode, umask; the name follows. TMPFILE too
 OPEN_IN: Final = Struct("=II")  # flags of open(2), flags of FUSE
 OPEN_OUT: Final = Struct("=QI4x")  # handle, flags
 READ_IN: Final = Struct("=QQI")  # handle, offset, size; READDIRPLUS too
@@ -85,7 +99,7 @@ SETXATTR_IN: Final = Struct("=4xII4x")  # flags of setxattr(2), flags of FUSE; t
 OLD_SETXATTR_IN: Final = Struct("=4xI")
 SIZE_OUT: Final = Struct("=I4x")  # of what was written or copied, or of an extended attribute
 FLUSH_IN: Final = Struct("=Q8xQ")  # handle, the owner of locks
-RELEASE_IN: Final = Struct("=Q")  # handle
+RELEASE_IN: Final = Struct("=Q")  # handle; FSYNC too
 INTERRUPT_IN: Final = Struct("=Q")  # unique
 LOCK_IN: Final = Struct("=QQQQIII")  # handle, owner, first byte, last byte, type, PID, flags
 LOCK_OUT: Final = Struct("=QQII")  # first byte, last byte, type, PID
@@ -96,8 +110,10 @@ LSEEK_OUT: Final = Struct("=Q")  # offset
 INVALIDATE_INODE_OUT: Final = Struct("=Qqq")  # inode, offset of the pages to drop or -1, length
 STORE_OUT: Final = Struct("=QQI4x")  # inode, offset, length; the bytes follow
 INVALIDATE_ENTRY_OUT: Final = Struct("=QI4x")  # folder, length of the name
-# Node ID, generation, the lifetimes of name and attributes; the attributes; st_ino, offset, name length, type
-DIRENTPLUS: Final = Struct("=QQQQII" + "QQQqqqIIIIIIIII4x" + "QQII")
+# st_ino, size, blocks; three times in seconds, their nanoseconds; mode, links, uid, gid, rdev, block size
+ATTRIBUTES: Final = Struct("=QQQqqqIIIIIIIII4x")
+ATTRIBUTES_OUT: Final = Struct("=QI4x")  # their lifetime; ATTRIBUTES follow
+ENTRY_OUT: Final = Struct("=QQQQII")  # node ID, generation, lifetimes; ATTRIBUTES follow
+DIRENT: Final = Struct("=QQII")  # after an entry: st_ino, offset, name length, type; the name follows
 NUMBER: Final = Struct("=Q")  # st_ino
 ENTRY_NUMBER_AT: Final = REPLY_HEADER.size + 40  # in a reply that introduces a name
-ATTRIBUTES_NUMBER_AT: Final = REPLY_HEADER.size + 16  # in one to GETATTR or SETATTR

@@ -41,6 +41,7 @@ class Relay:
         self._interrupts = Interrupts(self.calls.values())
         self._workers = Workers(device.descriptor)
         self._in_a_row = 0
+        self._has_answered = False
         self._shares_locks = filesystem.locks is not None
 
     async def run(self) -> None:
@@ -74,12 +75,17 @@ class Relay:
             if self._in_a_row > MAX_IN_A_ROW:
                 await trio.lowlevel.checkpoint()
                 self._in_a_row = 0
-            while not (call := self.device.take()):
+            call = self.device.take(linger=self._has_answered)
+            self._has_answered = False
+            while not call:
                 await self._workers.wait_readable()
+                call = self.device.take()
                 self._in_a_row = 0
             if call.opcode == protocol.INTERRUPT:
                 self._interrupts.notice_signal(*call.arguments(protocol.INTERRUPT_IN))
-            elif not self._direct.answer_at_once(call):
+            elif self._direct.answer_at_once(call):
+                self._has_answered = call.opcode == protocol.GETXATTR
+            else:
                 return call
 
     async def _answer(self, call: Call, handler: Handler) -> None:
@@ -87,11 +93,13 @@ class Relay:
             try:
                 result = await handler(call)
             finally:
-                self._outdate_attributes(call)
+                if call.outdates_attributes:
+                    self.device.invalidate_attributes(call.inode)
         except FUSEError as error:
             self.device.refuse(call, error.errno)
         else:
             self.device.reply(call, result)
+        self._has_answered = True
 
     def _pass_request(self, call: Call) -> bool:
         try:
@@ -103,7 +111,7 @@ class Relay:
         return True
 
     def _pass_reply(self, call: Call) -> None:
-        self._outdate_attributes(call)
+        self._has_answered = True
         if (reply := self._replies.read()) is None:  # pyfuse3 has logged why
             self.device.refuse(call, errno.EIO)
         elif call.opcode == protocol.INIT:
@@ -112,17 +120,10 @@ class Relay:
         else:
             self.device.send(with_number(call, reply).tobytes())
 
-    def _outdate_attributes(self, call: Call) -> None:
-        if call.outdates_attributes:
-            self.device.invalidate_attributes(call.inode)
-
 
 def _for_pyfuse3(call: Call) -> bytes:
     if call.opcode == protocol.INIT:
         return _with_arguments(call, handshake.FOR_LIBFUSE)
-    if call.opcode == protocol.TMPFILE:  # its request and reply are laid out as those of CREATE
-        size, _, *rest = REQUEST_HEADER.unpack_from(call.message)
-        return REQUEST_HEADER.pack(size, protocol.CREATE, *rest) + call.message[REQUEST_HEADER.size :]
     return call.message
 
 

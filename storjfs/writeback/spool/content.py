@@ -4,8 +4,8 @@ Only `append` changes a container in place. All else replaces fields, so that a 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from storjfs.remote.base import Metadata
 from storjfs.writeback.spool.layout import Layout
@@ -15,8 +15,7 @@ from storjfs.writeback.spool.spool import Spool, new_series
 MIN_GARBAGE = 16 << 20
 
 
-@dataclass(frozen=True, slots=True)
-class Mark:
+class Mark(NamedTuple):
     """The state that the records from `first` to `last` give when played over the base."""
 
     first: int
@@ -58,6 +57,8 @@ class Content:
 
     @property
     def evicted(self) -> bool:
+        if len(self.logs) == 1:  # each call on a small file asks several times
+            return self.was_evicted or self.logs[0].evicted_to is not None
         return self.was_evicted or any(log.evicted_to for log in self.logs)
 
     @property
@@ -194,7 +195,7 @@ class Content:
         """The state at record `last` is the base from now on."""
 
         def after(mark: Mark | None) -> Mark | None:
-            return replace(mark, first=max(mark.first, last + 1)) if mark and mark.last > last else None
+            return mark._replace(first=max(mark.first, last + 1)) if mark and mark.last > last else None
 
         self.base_size = base_size
         if self.damaged:
@@ -222,6 +223,12 @@ class Content:
     def unneeded_logs(self) -> list[Log]:
         """Those that no state is made of."""
         if self.damaged or self.torn_tail:
+            return []
+        if (
+            len(self.logs) == 1
+            and (records := self.logs[0].records)
+            and self.first <= records[-1].seq == self.last
+        ):
             return []
         ranges = [(mark.first, mark.last) for mark in (self.checkpoint, self.finished) if mark]
         needed = {

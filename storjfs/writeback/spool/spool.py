@@ -80,12 +80,15 @@ class Spool:
     @contextlib.contextmanager
     def reading(self, names: Iterable[str]) -> Iterator[None]:
         """These files stay until the block ends, also if they are freed."""
-        held = Counter(names)
-        self._readers += held
+        held = list(names)
+        self._readers.update(held)
         try:
             yield
         finally:
-            self._readers -= held
+            for name in held:
+                self._readers[name] -= 1
+                if not self._readers[name]:
+                    del self._readers[name]
 
     def is_being_read(self, name: str) -> bool:
         return name in self._readers

@@ -38,16 +38,15 @@ class Totals(NamedTuple):
     pending: int = 0
     unsent_bytes: int = 0
 
-    def plus(self, row: Row | None, times: int = 1) -> "Totals":
-        if row is None:
-            return self
-        return Totals(
-            self.commits,
-            self.rows + times * (row.kind <= Kind.FOLDER),
-            self.claims + times * len(row.claims),
-            self.pending + times * row.pending,
-            self.unsent_bytes + times * row.unsent_bytes,
-        )
+    def replacing(self, old: Row | None, new: Row | None) -> "Totals":
+        commits, rows, claims, pending, unsent_bytes = self
+        for row, sign in ((old, -1), (new, 1)):
+            if row:
+                rows += sign * (row.kind <= Kind.FOLDER)
+                claims += sign * len(row.claims)
+                pending += sign * row.pending
+                unsent_bytes += sign * row.unsent_bytes
+        return Totals(commits, rows, claims, pending, unsent_bytes)
 
 
 class Journal:
@@ -59,6 +58,7 @@ class Journal:
         self._sealer = keys.sealer(b"journal")
         self._folder_path = functools.lru_cache(4096)(self._blind_prefix)
         self.path = functools.lru_cache(1024)(self._blind_key)
+        self._name = functools.lru_cache(256)(self._blind_slot)
         self._flushed = -1  # what an earlier process committed may not be on disk yet
         self._flush_lock = trio.Lock()
         self._last_id = FIRST_FREE_ID - 1
@@ -121,7 +121,7 @@ class Journal:
             write("DELETE FROM logs WHERE name = ? AND owner = ?", name, row_id)
         for name in added:
             write("INSERT INTO logs VALUES (?, ?)", name, row_id)
-        self.totals = self.totals.plus(old, -1).plus(new)
+        self.totals = self.totals.replacing(old, new)
 
     def trash(self, name: str) -> None:
         """Let a spool file be deleted, unless some row still keeps it."""
@@ -261,13 +261,13 @@ class Journal:
     # Sealing and blinding
 
     def _seal(self, row_id: int, row: Row) -> bytes:
-        return self._sealer.seal_json(row.to_json(), b"node %d" % row_id)
+        return self._sealer.seal(row.encoded(), b"node %d" % row_id)
 
     def open(self, row_id: int, body: object) -> Row:
         try:
             if not isinstance(body, bytes):
                 raise Damaged("the journal in the state folder is damaged")
-            return Row.from_json(self._sealer.open_json(body, b"node %d" % row_id))
+            return Row.decoded(self._sealer.open(body, b"node %d" % row_id))
         except Damaged:
             self.suspect()
             raise
@@ -275,7 +275,7 @@ class Journal:
     def columns(self, row: Row) -> tuple[Any, ...]:
         return int(row.kind), row.parent, self._name(row.parent, row.slot), row.ticket, row.unsettled
 
-    def _name(self, parent: int | None, slot: bytes) -> bytes | None:
+    def _blind_slot(self, parent: int | None, slot: bytes) -> bytes | None:
         return None if parent is None else self._keys.derive(b"slot", b"%d:%s" % (parent, slot), 12)
 
     def _blind_key(self, claim: Claim, key: bytes) -> bytes:

@@ -74,7 +74,7 @@ def _verify(journal: Journal) -> None:
     for row_id, *columns, body in database.read(query):
         row = journal.open(row_id, body)
         sound &= tuple(columns) == journal.columns(row)
-        totals = totals.plus(row)
+        totals = totals.replacing(None, row)
         claims |= {(journal.path(claim, key), claim, row_id) for claim, key in row.claims}
         logs |= {(name, row_id) for name in row.logs}
         parents.add(row.parent)

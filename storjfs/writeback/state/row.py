@@ -1,7 +1,10 @@
 """One entry of the journal, and what it can be found by."""
 
+import json
 from enum import IntEnum
 from typing import Any, NamedTuple
+
+import orjson
 
 from storjfs.cache.sealing import raw, text
 
@@ -13,6 +16,8 @@ CONFLICTS_ID = 2
 PINS_ID = 3
 LOCKS_ID = 4
 FIRST_FREE_ID = 16
+
+_ONLY_FOR_JSON = b" "  # begins a row that the faster orjson would refuse or round
 
 
 class Kind(IntEnum):
@@ -44,12 +49,17 @@ class Row(NamedTuple):
     claims: tuple[tuple[Claim, bytes], ...] = ()
     logs: tuple[str, ...] = ()  # the spool files that it keeps
 
-    def to_json(self) -> list[Any]:
+    def encoded(self) -> bytes:
         claims = [(int(claim), text(key)) for claim, key in self.claims]
-        return [int(self.kind), self.data, self.parent, text(self.slot), *self[4:8], claims, self.logs]
+        fields = [int(self.kind), self.data, self.parent, text(self.slot), *self[4:8], claims, self.logs]
+        try:
+            return orjson.dumps(fields)
+        except TypeError:  # metadata that is not Unicode, or a number past 64 bits
+            return _ONLY_FOR_JSON + json.dumps(fields).encode()
 
     @classmethod
-    def from_json(cls, fields: list[Any]) -> "Row":
+    def decoded(cls, encoded: bytes) -> "Row":
+        fields = json.loads(encoded) if encoded.startswith(_ONLY_FOR_JSON) else orjson.loads(encoded)
         kind, data, parent, slot, ticket, unsettled, pending, unsent_bytes, claims, logs = fields
         claimed = tuple((Claim(claim), raw(key)) for claim, key in claims)
         return cls(

@@ -17,7 +17,7 @@ def check(tree: Tree) -> None:
         row = store.journal.get(node.id)
         assert row and row == node.row, "memory and the journal differ"
         assert _essence(row) == _essence(row_of(node)), "a node changed outside a transaction"
-        totals = totals.plus(row)
+        totals = totals.replacing(None, row)
         exclusive = {claim for claim in row.claims if claim[0] not in (Claim.UPLOADING, Claim.GROUP)}
         assert not exclusive & claimed, "a key is claimed twice"
         claimed |= exclusive

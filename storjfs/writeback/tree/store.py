@@ -91,7 +91,8 @@ class Store:
         is_committed = False
         try:
             if should_commit:
-                self._write(transaction.nodes)
+                if transaction.nodes:
+                    self._write(transaction.nodes)
                 for name in transaction.trash:
                     self.journal.trash(name)
                 self.journal.commit()

@@ -18,7 +18,7 @@ _RFC3339 = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?:\.(\d+))?(Z|[+-]\d\d:
 
 
 def clamped(time_ns: int) -> int:
-    return max(-TIME_LIMIT, min(time_ns, TIME_LIMIT))
+    return time_ns if abs(time_ns) <= TIME_LIMIT else TIME_LIMIT if time_ns > 0 else -TIME_LIMIT
 
 
 @functools.lru_cache(maxsize=4)
