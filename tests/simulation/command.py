@@ -28,7 +28,7 @@ def _parser():
     add("--seconds", type=float, help="stop after this much CPU time")
     add("--trace", action="store_true", help="print all that happens")
     add("--digest", action="store_true", help="print a hash of each run's trace")
-    add("--keep-going", action="store_true", help="go on after a failure, and report the first of each kind")
+    add("--keep-going", action="store_true", help="go on after a failure, and shrink the first of each kind")
     add("--no-shrink", action="store_true", help="report a failure with its seed alone")
     add("--save", type=Path, metavar="FOLDER", help="write shrunk scripts there")
     add("--ignore", action="append", default=[], metavar="KIND", help="a kind of failure to pass over")
@@ -44,10 +44,7 @@ def _parser():
     return parser
 
 
-def _report(options, script, failure, label):
-    print(f"{label}, after {time.process_time():.1f} CPU seconds: {failure}", flush=True)
-    if options.no_shrink or options.scripts:
-        return
+def _print_shrunk(options, script, failure):
     script = shrink(script, failure.kind, options.ignore)
     text = f"# {play(script, options.ignore).failure}\n{script}\n"
     print(text, flush=True)
@@ -83,8 +80,10 @@ def main():
         if options.digest:
             print(label, hashlib.sha256("\n".join(world.lines).encode()).hexdigest())
         if failure := world.failure:
-            if failure.kind not in failures or options.scripts:
-                _report(options, script, failure, label)
+            spent = f"{time.process_time():.1f} CPU seconds and {faults.total()} faults"
+            print(f"{label}, after {spent}: {failure}", flush=True)
+            if not (failure.kind in failures or options.no_shrink or options.scripts):
+                _print_shrunk(options, script, failure)
             failures[failure.kind].append(script.setup.seed)
             if not (options.keep_going or options.scripts):
                 break
@@ -101,5 +100,5 @@ def main():
         f"{totals['links']} linked files, {totals['judged']} with a certain fate; {totals['copies']} copies"
     )
     for kind, seeds in failures.items():
-        print(f"FAILED {len(seeds)} times, {kind}: seeds", *seeds[:8])
+        print(f"FAILED {len(seeds)} times, {kind}: seeds", *seeds)
     sys.exit(bool(failures))

@@ -147,7 +147,7 @@ def _find(name):
     seed, spent = 1, 0.0
     while spent < LIMIT:
         result = _simulate("--plant", name, "--seed", seed, "--seconds", LIMIT - spent)
-        if not (found := re.match(r"seed (\d+), after ([\d.]+) CPU seconds: (.*)", result.stdout)):
+        if not (found := re.match(r"seed (\d+), after ([\d.]+) CPU seconds[^:]*: (.*)", result.stdout)):
             print(result.stderr, end="", file=sys.stderr)
             break
         seed, spent = int(found[1]), spent + float(found[2])
