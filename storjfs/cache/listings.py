@@ -76,10 +76,12 @@ class Listings:
             return None
         return request.error or RemoteError("the remote does not answer")
 
-    async def knowing(self, prefix: bytes, name: bytes, *, file_only: bool = False) -> Listing:
+    async def knowing(
+        self, prefix: bytes, name: bytes, *, file_only: bool = False, since: float | None = None
+    ) -> Listing:
         """The folder's listing, able to say whether it has a file or a subfolder of this name."""
         listing = self.catalog.get(prefix)
-        since = self.fresh_since(listing)
+        since = self.fresh_since(listing, since)
 
         def known() -> bool:
             return listing.known_at(name) >= since if file_only else listing.knows(name, since)

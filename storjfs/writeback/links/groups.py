@@ -247,10 +247,10 @@ class Groups:
             return
         if view.checked_at >= self._listings.fresh_since(view.listing):
             return
-        left = set()
+        left, since = set(), now - self._listings.cache_time
         for key in self._untracked_names(group, [first, *self._tracked(group)]):
             with contextlib.suppress(RemoteError):
-                if not _belongs(await self._find(key, group), first):
+                if not _belongs(await self._find(key, group, since), first):
                     left.add(key)
         view.left, view.checked_at = left, now
 
@@ -269,7 +269,7 @@ class Groups:
 
     async def _members(self, group: int, failures: list[RemoteError]) -> AsyncGenerator[File, None]:
         """By rank."""
-        tracked = self._tracked(group)
+        tracked, since = self._tracked(group), trio.current_time() - self._listings.cache_time
         ranks = {record.name: record.rank for record in reversed(self._records(group))}
         wanted: list[tuple[int, bytes, File | None]] = [
             *((file.link.rank, file.last_key, file) for file in tracked if file.link and file.entry),
@@ -277,7 +277,7 @@ class Groups:
         ]
         for _, key, known in sorted(wanted, key=lambda each: each[:2]):
             try:
-                if member := known or await self._find(key, group):
+                if member := known or await self._find(key, group, since):
                     yield member
             except RemoteError as error:
                 failures.append(error)
@@ -297,8 +297,11 @@ class Groups:
     def is_recorded(self, group: int, record_key: bytes) -> bool:
         return split(record_key)[1] in self._listing(group).files
 
-    async def _find(self, key: bytes, group: int) -> File | None:
-        """The name whose object is at that key, wherever a folder that is being moved has taken it."""
+    async def _find(self, key: bytes, group: int, since: float) -> File | None:
+        """The name whose object is at that key, wherever a folder that is being moved has taken it.
+
+        One `since` serves all names, or on a slow network their folders would be listed for each.
+        """
         tree, node, done = self._tree, self._tree.root, 0
         for prefix in folders_above(key) if tree.moving_folders else ():
             if isinstance(mover := self._store.claimant(Claim.SOURCE, prefix), Folder):
@@ -308,9 +311,11 @@ class Groups:
             if not isinstance(found, Folder):
                 return None
             slot, done = key[done:end], end
-            if not tree.tracked_child(found, slot) and (listing := tree.listing_of(found)):
+            # Only the last folder's listing need be fresh: it says whether the name is there.
+            is_known = tree.tracked_child(found, slot) or (end < len(key) and tree.has(found, slot))
+            if not is_known and (listing := tree.listing_of(found)):
                 await self._listings.knowing(
-                    listing.prefix, slot.removesuffix(b"/"), file_only=end == len(key)
+                    listing.prefix, slot.removesuffix(b"/"), file_only=end == len(key), since=since
                 )
             found = tree.child(found, slot) if found.is_placed else None
         if not (isinstance(found, File) and found.stored and found.stored.key == key):
