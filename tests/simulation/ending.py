@@ -140,7 +140,11 @@ class Ending:
             if not key.startswith((SPARE, LINKS))
         }
         expected = {folder: None for key in objects for folder in folders_above(key)}
-        expected |= {key: data for key, data in objects.items() if not is_marker(key)}
+        expected |= {
+            _beside_folder(key) if key in expected else key: data
+            for key, data in objects.items()
+            if not is_marker(key)
+        }
         shown, entries, path = {}, {}, b""
         try:
             if world.setup.refresh:
@@ -181,6 +185,12 @@ class Ending:
             return await process.read(file)
         finally:
             await process.close(file)
+
+
+def _beside_folder(key):
+    """Two clients can race to make a file and a folder of one name."""
+    folder, slash, name = key.rpartition(b"/")
+    return folder + slash + "␛=".encode() + name
 
 
 def _needs_user(status):
