@@ -161,14 +161,16 @@ class Handles:
             return
         # An emptied file must not replace a good one before its last close. A new, empty one does no harm.
         is_new = not (content.checkpoint or file.size or file.displaced)
-        if content.worth_keeping or (is_new and not self._tree.holder_of(entry.key)):
+        if content.worth_keeping or file.opens.written or (is_new and not self._tree.holder_of(entry.key)):
             await self._files.settling.settle(file, finished=self._write_through)
+            file.opens.written = False
         if not file.opens.replaces:
             await self._wait_if_promised(file)
 
     async def fsync(self, number: int) -> None:
         file = self._open[number].file
         await self._files.settling.settle(file, finished=True, durable=True)
+        file.opens.written = False
         await self._wait_if_promised(file)
 
     async def _wait_if_promised(self, file: File) -> None:

@@ -79,7 +79,7 @@ class Engine:
         self.files = files = Files(remote, self.tree, spool, room, reader, nursery, settings.timeout)
         stack.callback(files.changes.numbers.close)
         self.cleaner = Cleaner(store, files.custody, spool, room, reserve)
-        recover(store, files.settling, files.leftovers)
+        recover(files.changes, files.settling, files.leftovers)
         self.cleaner.survey_some()
         room.measure()
         timing = Timing(settings.quiet_time, settings.timeout, back_off=settings.back_off)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from storjfs.fs import attributes, names
 from storjfs.fs.attributes import Changes
 from storjfs.fs.defaults import Defaults
-from storjfs.writeback.sending.landing import merged
 from storjfs.writeback.tree import times
+from storjfs.writeback.tree.absorbing import merged
 from storjfs.writeback.tree.conflicts import conflict_name
 
 seeded = settings(derandomize=True, database=None, deadline=None)

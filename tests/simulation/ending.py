@@ -166,6 +166,7 @@ class Ending:
                 world.fail("view", f"{machine.name} cannot read {path} at {clock.now:.3f}: {error}")
             return
         wrong = sorted(path for path in shown | expected if shown.get(path, 0) != expected.get(path, 0))
+        wrong = [path for path in wrong if not self._may_lag(path, shown.get(path))]
         if wrong and world.changes == began:
             here, there = (_describe(tree, wrong[0]) for tree in (shown, expected))
             world.fail("view", f"{machine.name} shows {here} at {wrong[0]}, and the bucket has {there}")
@@ -173,6 +174,14 @@ class Ending:
             # Looking at an open file makes the kernel write its times.
             is_busy = any(each.life.open_inodes for each in self._machines)
             world.oracle.identity.viewed(machine.name, entries, clock.now if is_busy else began)
+
+    def _may_lag(self, key, shown):
+        """A name that was given while another mount committed an edit shows that edit, and lacks it."""
+        oracle, stored = self._world.oracle, self._world.bucket.objects.get(key)
+        file = stored and oracle.ledger.file_of(stored.info)
+        if not (file and file.is_linked and len(file.first_changed) > 1) or file.certain:
+            return False
+        return any(other.data == shown for other in oracle.objects_of(file))
 
     async def _content(self, program, path, kind):
         process = program.process

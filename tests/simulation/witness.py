@@ -36,6 +36,7 @@ class Witness:
         self._trace = trace
         self._looks = collections.defaultdict(list)  # mount: (request, whether it covers a key)
         self._landings = collections.defaultdict(list)  # (mount, file): when
+        self._attributes_set = {}  # object: (mount, when)
         bucket.on_change = self._changed
 
     def served(self, request, result):
@@ -56,10 +57,19 @@ class Witness:
             self._looks[request.mount].append((request, info.key.__eq__))
         for info in infos:
             if stored := self._bucket.objects.get(info.key):
+                if name == "set_metadata":
+                    self._note_attribute_window(request.mount, stored)
                 self.told[request.mount].setdefault(stored, [clock.now, 0])[1] = clock.now
                 if file := self._ledger.file_of(info):
                     file.state(stored.data).known_to.add(request.mount)
                     self._note_borrowed_attributes(request.mount, file, stored)
+
+    def _note_attribute_window(self, mount, stored):
+        other, at = self._attributes_set.get(stored, (mount, 0))
+        self._attributes_set[stored] = mount, clock.now
+        looked_at = self.told[mount].get(stored, (0, 0))[1]
+        if other != mount and looked_at < at and (file := self._ledger.file_of(stored.info)):
+            file.lost_attributes = True
 
     def _note_borrowed_attributes(self, mount, file, stored):
         """A copy has its source's owner at first, so another mount takes it for that file."""
@@ -171,9 +181,8 @@ class Witness:
     def _fell_in_window(self, request, key, old, new):
         mount, due = request.mount, self._due(request, key, new)
         if request.name == "delete" and request.args[1] is None:  # the marker that completes a move
-            return (
-                old.arrived > self._looks[mount][-1][0].issued - LOOK_SECONDS and old not in self.told[mount]
-            )
+            first_told = self.told[mount].get(old, [math.inf])[0]
+            return old.arrived > request.issued - LOOK_SECONDS and first_told > request.issued
         is_edit = request.name in ("put", "commit_upload")
         rival = old.request
         if rival and all(r.name == "commit_upload" and r.args[3] and r.is_prompt for r in (request, rival)):

@@ -118,6 +118,7 @@ class Editing:
             segment = content.last_write_end // content.layout.segment_size
             with self._bases.watching(file):
                 content.write(offset, data)
+            file.opens.written = True
             has_grown = content.grows and file.grown_at is None
             if has_grown:
                 file.grown_at = trio.current_time()
@@ -171,6 +172,7 @@ class Editing:
     def truncate(self, file: File, size: int) -> None:
         """Needs a transaction, after `prepare`."""
         self._record(file, lambda content: content.truncate(size))
+        file.opens.written &= size > 0
         self._custody.trim(file, Reason.OVERWRITTEN)
 
     def zero(self, file: File, offset: int, length: int) -> None:

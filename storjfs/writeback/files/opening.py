@@ -48,7 +48,7 @@ class Opening:
         opens.appenders -= access is Access.APPEND
         if wrote and not opens.writers:
             del self.being_written[file]
-            opens.replaces = False
+            opens.replaces = opens.written = False
         if not wrote and file.entry and not file.id:
             return
         with contextlib.suppress(OSError), self._store.transaction(essential=True):

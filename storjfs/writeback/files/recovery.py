@@ -6,8 +6,8 @@ from storjfs.writeback.files.leftovers import Leftover, Leftovers
 from storjfs.writeback.files.settling import Settling
 from storjfs.writeback.state.row import Kind
 from storjfs.writeback.state.tally import Alarm
+from storjfs.writeback.tree.changes import Changes
 from storjfs.writeback.tree.nodes import Displaced, File, Unlinked
-from storjfs.writeback.tree.store import Store
 
 JOURNAL_LOSS = Leftover(
     b"",
@@ -17,13 +17,15 @@ JOURNAL_LOSS = Leftover(
 )
 
 
-def recover(store: Store, settling: Settling, leftovers: Leftovers) -> None:
+def recover(changes: Changes, settling: Settling, leftovers: Leftovers) -> None:
+    store = changes.store
     tally = store.journal.tally
     has_lost = Alarm.LOSS in tally.alarms
     files = [node for node in map(store.get, store.journal.unsettled(Kind.FILE)) if isinstance(node, File)]
     if has_lost:  # a file may have been opened again, and written to
         closed = (node for node in store.all_nodes() if isinstance(node, File) and node.entry)
         files += [file for file in closed if file.content and file.content.find_unknown_tail()]
+        _replace_unsent_ids(changes)
     with store.transaction(essential=True):
         if has_lost:
             leftovers.add(JOURNAL_LOSS)
@@ -35,3 +37,11 @@ def recover(store: Store, settling: Settling, leftovers: Leftovers) -> None:
     if has_lost:
         store.journal.database.flush()
         tally.set_alarms(Alarm.NONE)
+
+
+def _replace_unsent_ids(changes: Changes) -> None:
+    """An upload that the journal has forgotten may have stored them already."""
+    for node in changes.store.all_nodes():
+        if isinstance(node, File) and node.new_id and not node.link:
+            with changes.transaction(essential=True):
+                changes.renumber(node)

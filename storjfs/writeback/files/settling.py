@@ -160,6 +160,8 @@ class Settling:
         """The file's state at record `last` is now the object `info`."""
         self._changes.edit(file)
         file.base = info
+        if content_is_damaged(file):  # it has been shown without its records
+            self.renew_inode(file)
         if (content := file.content) and content.last <= last:
             self._custody.drop(file, Reason.STORED)
         elif content:
@@ -189,7 +191,8 @@ class Settling:
     def give_up_edits(self, file: File, reason: str, *, urgent: bool = False) -> None:
         """Return to the checkpoint. What followed it becomes a leftover."""
         content = file.content
-        was_edited = bool(content and not content.is_acknowledged)
+        # A refused write leaves no record, and a power cut may take them all.
+        was_edited = file.opens.failure or (content and (content.editing or not content.is_acknowledged))
         if content:
             was_evicted, mark = content.evicted, content.checkpoint
             if content.has_unacknowledged_bytes:

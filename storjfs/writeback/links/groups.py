@@ -18,6 +18,7 @@ from storjfs.remote.errors import RemoteError
 from storjfs.writeback.links import records
 from storjfs.writeback.links.records import MAX_NAMES, Record
 from storjfs.writeback.state.row import Claim
+from storjfs.writeback.tree.absorbing import notice_link
 from storjfs.writeback.tree.changes import Changes
 from storjfs.writeback.tree.identity import follows, has_same_content, is_member, supersedes
 from storjfs.writeback.tree.markers import LINKS_SLOT
@@ -320,6 +321,9 @@ class Groups:
             found = tree.child(found, slot) if found.is_placed else None
         if not (isinstance(found, File) and found.stored and found.stored.key == key):
             return None
+        # No listing updates a file that has unsent changes, and the link may be newer than they are.
+        if found.id and not found.link and (current := await self._listings.check(key, since)):
+            notice_link(self._changes, found, current)
         if found.link and found.link.records is None:
             await self.resolve(found)
         return found if found.link and found.link.group == group else None

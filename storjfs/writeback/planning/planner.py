@@ -109,7 +109,7 @@ class Planner:
             step, destination = Step.LINK, key
         elif content and content.finished:
             step, destination = Step.UPLOAD, self.upload_key(file, key)
-        elif stored and stored.key.startswith(SPARE_PREFIX) and not (content or first or _has_metadata(file)):
+        elif file.has_borrowed_attributes and not first:
             return Step.UPDATE  # or a copy would show with its source's attributes for a moment
         elif stored and stored.key != key:
             step, destination = Step.MOVE, key

@@ -18,10 +18,11 @@ from storjfs.writeback.planning.planner import Planner
 from storjfs.writeback.sending.growth import with_record_of
 from storjfs.writeback.sending.stamps import with_identity_of
 from storjfs.writeback.spool.logs import Upload
+from storjfs.writeback.tree.absorbing import absorb, is_marker_slot, notice_link, set_metadata
 from storjfs.writeback.tree.folder_times import with_later_times
-from storjfs.writeback.tree.identity import membership_of
-from storjfs.writeback.tree.markers import ID_KEY, MARKER_SLOTS, SPARE_PREFIX, TOKEN_KEY, stamped
-from storjfs.writeback.tree.nodes import Call, File, Intent, Link, Unlinked
+from storjfs.writeback.tree.identity import has_same_content, is_member
+from storjfs.writeback.tree.markers import ID_KEY, SPARE_PREFIX, TOKEN_KEY, stamped
+from storjfs.writeback.tree.nodes import Call, File, Intent, Unlinked
 from storjfs.writeback.tree.times import times_in
 
 _BESIDE_FOLDER = "a folder of that name was made elsewhere; both stay, and the file's name now begins with ␛="
@@ -80,16 +81,20 @@ class Landing:
         holder = self._tree.holder_of(key)
         if not (holder or current):
             return None
-        if holder is file and current and self.notice_link(file, current):
+        if current and not holder and _is_linked_already(file, current):
+            with self._changes.transaction(essential=True):
+                self._changes.set_stored(file, current)
+            raise Replan
+        if holder is file and current and notice_link(self._changes, file, current):
             raise Replan
         with self._changes.transaction(essential=True):
             if holder and holder.stored and current and current.version == holder.stored.version:
-                self.absorb(holder, current)
+                absorb(self._changes, holder, current)
                 return current.version
             if holder:
                 self._changes.set_stored(holder, None)
             if current is None:
-                if holder is file and not _is_marker_slot(file):
+                if holder is file and not is_marker_slot(file):
                     self._changes.conflicts.note(key, DELETED_ELSEWHERE)
                 return None
             if file.entry and file.entry.key == key:
@@ -97,19 +102,6 @@ class Landing:
             if file.upload and file.upload.key == key:
                 self._files.custody.retire_upload(file)
         raise Replan
-
-    def notice_link(self, file: File, current: ObjectInfo) -> bool:
-        """Whether another mount has given the file a second name since we looked, which it then knows."""
-        stored = file.stored
-        if file.link or file.intent or not (stored and file.entry) or membership_of(stored):
-            return False
-        is_in_place = (current.key, current.version) == (file.entry.key, stored.version)
-        if not (is_in_place and (link := Link.claimed_by(current))):
-            return False
-        with self._changes.transaction(essential=True):
-            self.absorb(file, current)
-            file.link = link
-        return True
 
     async def _is_moved_already(self, file: File, current: ObjectInfo) -> bool:
         """Whether another client has made the very move that is planned."""
@@ -119,26 +111,8 @@ class Landing:
         is_known = holder and holder.stored and holder.stored.version == current.version
         return not is_known and await self._has_same_content(source, current) and file.stored is source
 
-    def absorb(self, file: File, current: ObjectInfo) -> None:
-        """Take in what others did to the metadata of the file's object, and keep our own changes on top."""
-        assert file.stored
-        if current == file.stored:
-            return
-        if current.metadata != file.stored.metadata:
-            metadata = merged(file.stored.metadata, file.metadata, current.metadata)
-            if _is_marker_slot(file) and file.optional:
-                metadata = with_later_times(metadata, current.metadata)
-            self._set_metadata(file, metadata)
-        self._changes.set_stored(file, current)
-
-    def _set_metadata(self, file: File, metadata: Metadata) -> None:
-        self._changes.edit(file)
-        file.metadata = metadata
-        if file.content:
-            file.content.update_metadata(metadata)
-
     def _give_way(self, file: File, theirs: ObjectInfo) -> None:
-        if file.size or not (file.opens.follows or (_is_marker_slot(file) and not theirs.size)):
+        if file.size or not (file.opens.follows or (is_marker_slot(file) and not theirs.size)):
             self.step_aside(file, theirs.key)
             return
         self.adopt(file, theirs)
@@ -270,7 +244,7 @@ class Landing:
             raise Superseded
         with changes.transaction(essential=True):
             # What asks the journal comes first, or the row would be written twice.
-            if file.entry and not _is_marker_slot(file):
+            if file.entry and not is_marker_slot(file):
                 self._files.folders.note_arrival(file.entry.folder, info)
                 if not (old and old.key == info.key) and self._tree.has(
                     file.entry.folder, file.entry.slot + b"/"
@@ -284,14 +258,14 @@ class Landing:
             if intent.call is Call.PUT:
                 self._files.settling.rebase(file, intent.last, info)
                 metadata = with_record_of(without_etag(file.metadata), info.metadata)
-                self._set_metadata(file, stamped(with_identity_of(metadata, info.metadata), intent.token))
+                set_metadata(changes, file, stamped(with_identity_of(metadata, info.metadata), intent.token))
                 if file.link:
-                    self._set_metadata(file, {**times_in(info.metadata), **file.metadata})
+                    set_metadata(changes, file, {**times_in(info.metadata), **file.metadata})
                 file.new_id = 0
             elif old and not file.copy_of and intent.call is not Call.LINK:
                 changes.store.on_commit(lambda: self._files.bases.moved(file, old, info))
                 self._files.leftovers.follow(old, info)
-                self.absorb(file, info)
+                absorb(self._changes, file, info)
             else:
                 changes.set_stored(file, info)
             if old and old.key != info.key and intent.call is not Call.MOVE:
@@ -305,20 +279,19 @@ class Landing:
         file.doubted = False
 
 
+def _is_linked_already(name: File, current: ObjectInfo) -> bool:
+    """By another mount, or by a call that the journal has lost."""
+    source = name.copy_of and name.copy_of.stored
+    if not (source and name.link) or name.stored or name.intent:
+        return False
+    return is_member(current, name.link.group) and has_same_content(current, source)
+
+
 def _is_in_place(file: File) -> bool:
     entry, stored = file.entry, file.stored
     if not (entry and stored) or file.content or file.retired or file.displaced or file.link:
         return False
     return (stored.key, stored.metadata) == (entry.key, file.metadata)
-
-
-def _is_marker_slot(file: File) -> bool:
-    return bool(file.entry and file.entry.slot in MARKER_SLOTS)
-
-
-def merged(base: Metadata, ours: Metadata, theirs: Metadata) -> Metadata:
-    result = {key: value for key, value in theirs.items() if key in ours or key not in base}
-    return result | {key: value for key, value in ours.items() if base.get(key) != value}
 
 
 def without_etag(metadata: Metadata) -> Metadata:

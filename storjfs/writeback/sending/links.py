@@ -10,6 +10,7 @@ from storjfs.writeback.files.files import Files
 from storjfs.writeback.links import records
 from storjfs.writeback.sending.landing import Landing, Replan, Superseded
 from storjfs.writeback.sending.losses import Losses
+from storjfs.writeback.tree.absorbing import notice_link
 from storjfs.writeback.tree.identity import follows, has_same_content, is_member, membership_of, supersedes
 from storjfs.writeback.tree.markers import TOKEN_KEY
 from storjfs.writeback.tree.nodes import Call, File, Intent
@@ -133,7 +134,7 @@ class LinkSteps:
         if not (current and current.version == stored.version and membership_of(current)):
             return
         if file.stored is stored:
-            self._landing.notice_link(file, current)
+            notice_link(self._changes, file, current)
         raise Replan
 
     async def catch_up(self, file: File) -> None:

@@ -5,7 +5,7 @@ import trio
 from storjfs.cache.listing import split
 from storjfs.remote.base import ObjectInfo
 from storjfs.writeback.files.files import Files
-from storjfs.writeback.sending.landing import merged
+from storjfs.writeback.tree.absorbing import merged
 from storjfs.writeback.tree.identity import is_member
 from storjfs.writeback.tree.markers import MARKER_SLOTS
 from storjfs.writeback.tree.nodes import File
@@ -42,6 +42,8 @@ class Losses:
     def _give_up(self, file: File, key: bytes) -> None:
         changes, files, is_optional = self._changes, self._files, file.optional
         changes.set_stored(file, None)
+        if file.entry and file.content and key != file.entry.key and not file.link:
+            changes.renumber(file)  # their edit has kept the number
         if not file.entry or file.content:
             return
         if file.copy_of and key != file.entry.key:  # its new name gets a copy of the first's object
@@ -61,7 +63,7 @@ class Losses:
             changes.conflicts.note(key, _RENAMED_IS_KEPT)
             return
         files.naming.withdraw(file, spare_target=True)
-        if is_marker and (key != entry.key or not is_optional):
+        if not (is_marker and is_optional and key == entry.key):
             changes.ask_review(entry.folder, file)
-        elif not (is_marker or (is_optional and key == entry.key)):
+        if not (is_marker or (is_optional and key == entry.key)):
             changes.conflicts.note(key, "replaced or deleted elsewhere before our rename or attribute change")

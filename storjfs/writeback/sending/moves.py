@@ -8,6 +8,7 @@ from storjfs.writeback.files.files import Files
 from storjfs.writeback.sending.landing import Landing, Superseded
 from storjfs.writeback.sending.losses import Losses
 from storjfs.writeback.sending.stamps import Stamps
+from storjfs.writeback.tree.absorbing import absorb, set_metadata
 from storjfs.writeback.tree.identity import is_token
 from storjfs.writeback.tree.markers import FORMAT, FORMAT_KEY, SPARE_PREFIX, TOKEN_KEY, TOKEN_LENGTH
 from storjfs.writeback.tree.nodes import Call, File, Intent
@@ -75,16 +76,16 @@ class Moves:
             await self._losses.source_is_gone(file)
             return
         with self._changes.transaction(essential=True):
-            self._landing.absorb(file, current)
-            if file.content or (
+            absorb(self._changes, file, current)
+            if (file.content and not file.has_borrowed_attributes) or (
                 file.metadata == current.metadata and file.is_stored_as_linked == bool(file.link)
             ):
                 return
-            self._changes.edit(file)
             metadata = {**file.metadata, FORMAT_KEY: FORMAT}
             if file.link and not is_token(metadata.get(TOKEN_KEY, "")):
                 metadata[TOKEN_KEY] = secrets.token_hex(TOKEN_LENGTH // 2)
-            file.metadata, new_id = self._stamps.identified(file, metadata), file.new_id
+            set_metadata(self._changes, file, self._stamps.identified(file, metadata))
+            new_id = file.new_id
         try:
             info = await self._remote.set_metadata(current.key, current.version, file.metadata)
         except ObjectNotFound:

@@ -17,7 +17,7 @@ from storjfs.writeback.spool.content import Content, Mark
 from storjfs.writeback.spool.logs import Upload
 from storjfs.writeback.state.row import Row
 from storjfs.writeback.tree.identity import derived_number, is_member, membership_of
-from storjfs.writeback.tree.markers import LINKS_SLOT
+from storjfs.writeback.tree.markers import LINKS_SLOT, SPARE_PREFIX, TOKEN_KEY
 
 
 @dataclass(frozen=True, slots=True)
@@ -188,6 +188,7 @@ class Opens:
     writers: int = 0
     appenders: int = 0  # those of the writers that have O_APPEND
     acknowledged: bool = False  # by a close or an fsync, since the first of the writers came
+    written: bool = False  # since the last close, fsync or emptying
     replaces: bool = False  # it was renamed onto another file, and has not been finished since
     follows: bool = False  # it was locked across mounts, so it takes on others' versions in place
     is_nameless: bool = False  # made with O_TMPFILE, and not linked yet
@@ -240,6 +241,15 @@ class File(Node):
     @property
     def has_unsent_attributes(self) -> bool:
         return not self.stored or self.stored.metadata != self.metadata
+
+    @property
+    def has_borrowed_attributes(self) -> bool:
+        """As a copy on the server has, at its spare key."""
+        if not (self.stored and self.stored.key.startswith(SPARE_PREFIX)):
+            return False
+        if self.content:  # its times may never rest
+            return self.stored.metadata.get(TOKEN_KEY) != self.metadata.get(TOKEN_KEY)
+        return self.has_unsent_attributes or (bool(self.link) and not self.is_stored_as_linked)
 
     @property
     def is_stored_as_linked(self) -> bool:

@@ -32,12 +32,12 @@ class Identity:
             by_number[entry.number].append(path)
         files = {path: entry for path, entry in entries.items() if entry.stat.mode >> 12 != 0o04}
         for path, entry in entries.items():
-            names = by_number[entry.number]
+            names, file = by_number[entry.number], self._ledger.files.get(entry.stat.uid)
             if path not in files and len(names) > 1:
                 self._fail("shared number", f"{mount} shows the folder {path} with one number at {names}")
-            elif path in files and len(names) != entry.links:
+            elif path in files and len(names) != entry.links and not (file and file.lost_attributes):
                 self._fail("link count", f"{mount} shows {entry.links} links at {path}, and finds {names}")
-            if path in files and (file := self._ledger.files.get(entry.stat.uid)) and file.certain:
+            if path in files and file and file.certain:
                 numbers_of[file].add(entry.number)
         if split := [file for file, numbers in numbers_of.items() if len(numbers) > 1]:
             self._fail("link broken", f"{mount} shows the names of {split[0]} as different files")

@@ -36,8 +36,9 @@ class Names:
                     ours.doubt()
             yield file, stored
 
-    def _destroy(self, mount, path, inode, since, sure, by=None):
-        """`by` is the copy that takes its place."""
+    def _destroy(self, mount, path, inode, since, sure, source=None):
+        """`source` takes its place."""
+        by = source and source.copy
         cells = cells_in(stored.data for _, stored in self._also_at(mount, path, inode, since))
         is_held_back = by and by.unacknowledged
         if copy := inode and inode.copy:
@@ -60,10 +61,11 @@ class Names:
             by.file.may_give_way = True
             if b"" in by.file.fate["content"]:
                 by.file.fate["content"] = by.file.fate["content"] | {None}
-        if is_held_back and by.edited and not by.file.is_linked:  # a link replaces another at once
+        # A link replaces another at once.
+        if is_held_back and source.writers and by.edited and not by.file.is_linked:
             by.dropped |= cells
             cells = cells - self._ledger.finished - self._ledger.published
-            if self._content.is_growing_log(by):  # a log's lines are finished as they come
+            if by.watchers or self._content.is_growing_log(by):  # a close is under way, or none is needed
                 self._content.finish(by)
         self._ledger.released |= cells
 
@@ -127,7 +129,7 @@ class Names:
             self._ledger.released |= source.copy.dropped if source.copy.file.replaced else set()
             old_paths = {inode: inode.path for inode, _ in moves()}
             if flags != EXCHANGE:
-                self._destroy(mount, folder.path_of(name), target, since, sure, source.copy)
+                self._destroy(mount, folder.path_of(name), target, since, sure, source)
                 if not (source.writers or source.copy.failed):  # a write-through close may fail and keep it
                     self._ledger.released |= source.copy.dropped
             for inode, path in moves():
