@@ -146,6 +146,8 @@ class Naming:
         self._changes.attach(file, folder, slot)
         if is_conflict:
             self._changes.renumber(file)
+        else:
+            self._changes.reissue_id(file)
         self._tree.outdate(folder, slot)
 
 

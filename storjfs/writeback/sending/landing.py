@@ -96,6 +96,7 @@ class Landing:
             if current is None:
                 if holder is file and not is_marker_slot(file):
                     self._changes.conflicts.note(key, DELETED_ELSEWHERE)
+                    self._changes.reissue_id(file)
                 return None
             if file.entry and file.entry.key == key:
                 self._give_way(file, current)

@@ -42,8 +42,8 @@ class Losses:
     def _give_up(self, file: File, key: bytes) -> None:
         changes, files, is_optional = self._changes, self._files, file.optional
         changes.set_stored(file, None)
-        if file.entry and file.content and key != file.entry.key and not file.link:
-            changes.renumber(file)  # their edit has kept the number
+        if file.entry and file.content and key != file.entry.key:
+            changes.reissue_id(file)
         if not file.entry or file.content:
             return
         if file.copy_of and key != file.entry.key:  # its new name gets a copy of the first's object

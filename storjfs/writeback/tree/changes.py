@@ -107,6 +107,13 @@ class Changes:
         file.number = file.new_id = fresh_number()
         file.id_key = b""
 
+    def reissue_id(self, file: File) -> None:
+        """Its object was taken away, and may live on elsewhere with the number. Here it keeps that."""
+        if not file.link:
+            self.edit(file)
+            file.new_id, file.id_key = fresh_number(), b""
+            self._keep_number(file)
+
     # Places
 
     def attach(self, node: Node, folder: Folder, slot: bytes) -> None:
