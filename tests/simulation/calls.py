@@ -175,6 +175,8 @@ class Process:
             offset = inode.size
             if not (data := min(original.contents)[offset : offset + length]):
                 return 0
+            if offset + len(data) == len(whole := min(original.contents)):
+                self._oracle.content.may_be_kept(inode.copy, whole)
             token = COPYING_TO.set(inode.copy.file)
             try:
                 with self._oracle.content.edit(inode, offset, data, copied=True):

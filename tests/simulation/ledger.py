@@ -79,7 +79,7 @@ class File:
     replaced: list = field(default_factory=list)  # files that come back if this one does not arrive
     first_changed: dict = field(default_factory=dict)  # mount: when
     is_mistaken: bool = False  # for its copy, or the reverse
-    lost_attributes: bool = False  # two mounts changed them within a look and its call
+    fell_in_window: bool = False  # another mount changed it between a look and its call
     removed_by: set = field(default_factory=set)
     renamed_by: set = field(default_factory=set)
 

@@ -69,7 +69,7 @@ class Witness:
         self._attributes_set[stored] = mount, clock.now
         looked_at = self.told[mount].get(stored, (0, 0))[1]
         if other != mount and looked_at < at and (file := self._ledger.file_of(stored.info)):
-            file.lost_attributes = True
+            file.fell_in_window = True
 
     def _note_borrowed_attributes(self, mount, file, stored):
         """A copy has its source's owner at first, so another mount takes it for that file."""
@@ -157,9 +157,9 @@ class Witness:
             return
         overtaken = request.too_late and old.arrived > request.issued
         if overtaken or self._fell_in_window(request, key, old, new):
-            file.doubt()
-            if new and (ours := ledger.file_of(new.info)):
-                ours.doubt()
+            for each in filter(None, (file, new and ledger.file_of(new.info))):
+                each.doubt()
+                each.fell_in_window = True
             ledger.released |= cells
             self.overtaken += bool(cells and overtaken)
             self.in_window += bool(cells and not overtaken)

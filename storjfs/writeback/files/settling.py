@@ -230,7 +230,7 @@ class Settling:
         self._custody.drop(file, Reason.EMPTY)
         if file.opens.writers:
             self._naming.fail_writers(file, OSError(errno.EIO, reason))
-        if file.stored:
+        if file.stored and not is_at_spare_key(file):  # a copy there may have its source's
             file.metadata = file.stored.metadata
         if self._return_to_stored(file, spare_target=True):
             if file.displaced or self._naming.target_of(entry.key, file):

@@ -35,18 +35,22 @@ def absorb(changes: Changes, file: File, current: ObjectInfo) -> None:
         if is_marker_slot(file) and file.optional:
             metadata = with_later_times(metadata, current.metadata)
         set_metadata(changes, file, metadata)
+    link = _new_link(file, current)
     changes.set_stored(file, current)
+    file.link = file.link or link
 
 
 def notice_link(changes: Changes, file: File, current: ObjectInfo) -> bool:
     """Whether another mount has given the file a second name since we looked, which it then knows."""
     stored = file.stored
-    if file.link or file.intent or not (stored and file.entry) or membership_of(stored):
-        return False
-    is_in_place = (current.key, current.version) == (file.entry.key, stored.version)
-    if not (is_in_place and (link := Link.claimed_by(current))):
+    is_same_object = stored and (stored.key, stored.version) == (current.key, current.version)
+    if file.intent or not (is_same_object and _new_link(file, current)):
         return False
     with changes.transaction(essential=True):
         absorb(changes, file, current)
-        file.link = link
     return True
+
+
+def _new_link(file: File, current: ObjectInfo) -> Link | None:
+    is_in_place = file.entry and file.entry.key == current.key
+    return Link.claimed_by(current) if is_in_place and not (file.link or membership_of(file.stored)) else None

@@ -147,6 +147,12 @@ class Content:
             self.finish(copy)
             self._acknowledge(copy, after)
 
+    def may_be_kept(self, copy, content):
+        """As a whole copy on the server is, after a crash."""
+        state = copy.file.state(content)
+        state.finished_at = min(state.finished_at, clock.now)
+        self._turns.become(copy.mount, copy.file, "content", {content}, False)
+
     def _went_on(self, copy):
         self._books[copy.mount].editing[copy] = None
         for watcher in copy.watchers:
@@ -188,7 +194,7 @@ class Content:
         """A close, an fsync, or the release that follows the last close."""
         copy, began = inode.copy, clock.now
         contents, written = set(copy.contents), copy.written
-        covered = {cell for cell in cells_in(contents) if cell in self._ledger.accepted}
+        covered = set.intersection(*map(cells_of, contents or [b""])) & self._ledger.accepted.keys()
         copy.watchers.append(contents)
         if written or copy.shortened or call != "close" or None in copy.file.fate["content"]:
             self.finish(copy)

@@ -31,17 +31,19 @@ class Identity:
         for path, entry in entries.items():
             by_number[entry.number].append(path)
         files = {path: entry for path, entry in entries.items() if entry.stat.mode >> 12 != 0o04}
+        raced = {file.number for file in self._ledger.files.values() if file.fell_in_window}
+        counted = {path: entry for path, entry in files.items() if entry.stat.uid not in raced}
         for path, entry in entries.items():
             names, file = by_number[entry.number], self._ledger.files.get(entry.stat.uid)
             if path not in files and len(names) > 1:
                 self._fail("shared number", f"{mount} shows the folder {path} with one number at {names}")
-            elif path in files and len(names) != entry.links and not (file and file.lost_attributes):
+            elif path in counted and len(names) != entry.links:
                 self._fail("link count", f"{mount} shows {entry.links} links at {path}, and finds {names}")
             if path in files and file and file.certain:
                 numbers_of[file].add(entry.number)
         if split := [file for file, numbers in numbers_of.items() if len(numbers) > 1]:
             self._fail("link broken", f"{mount} shows the names of {split[0]} as different files")
-        view = {path: (entry.links, entry.stat.mode, entry.stat.mtime_ns) for path, entry in files.items()}
+        view = {path: (entry.links, entry.stat.mode, entry.stat.mtime_ns) for path, entry in counted.items()}
         if not self._first_view or self._first_view[0] != moment:
             self._first_view = moment, mount, view
         _, other, theirs = self._first_view
