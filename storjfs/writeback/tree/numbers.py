@@ -5,6 +5,7 @@ new own number stands for the one that was shown before.
 """
 
 import contextlib
+import dataclasses
 import sqlite3
 
 from storjfs.remote.base import ObjectInfo
@@ -14,7 +15,7 @@ from storjfs.writeback.tree.identity import (
     fresh_number,
     own_number,
 )
-from storjfs.writeback.tree.markers import ID_KEY
+from storjfs.writeback.tree.markers import ID_KEY, SPARE_PREFIX
 from storjfs.writeback.tree.nodes import File, Folder
 from storjfs.writeback.tree.tree import Tree
 
@@ -39,6 +40,8 @@ class Numbers:
         if file.link:
             return file.link.group
         info = file.stored or file.base
+        if info and file.entry and info.key.startswith(SPARE_PREFIX):  # a copy has its name's ID already
+            info = dataclasses.replace(info, key=file.entry.key)
         return file.id_to_store or (own_number(info) if info else fresh_number())
 
     def of_folder(self, folder: Folder, *, own: bool = False) -> int:
