@@ -160,6 +160,8 @@ def _is_provisional(file: File) -> bool:
     The kernel may hold writes that we have not seen, so being open for writing is enough.
     """
     opens, content = file.opens, file.content
+    if opens.failure:
+        return True
     if not opens.writers or _is_log(file):
         return False
     return not opens.acknowledged or bool(content and not content.is_acknowledged)

@@ -71,6 +71,8 @@ class Oracle:
 
     def ended(self, mount):
         """Files go back to their last close, which thereby is their present state again."""
+        for copy in self.books[mount].editing:  # a sync that failed has promised nothing
+            self.ledger.released |= copy.dropped - self.ledger.acknowledged - self.ledger.published
         self.books[mount].editing.clear()
         self.books[mount].lives += 1
         for file in self.ledger.files.values():
