@@ -8,7 +8,7 @@ import click
 from storjfs.cli.display import note, say
 from storjfs.cli.options import place_options
 from storjfs.messages.failure import Failure
-from storjfs.remote.errors import BucketNotFound, Rejected
+from storjfs.remote.errors import BucketNotFound, PermissionDenied, Rejected
 from storjfs.settings import grants
 from storjfs.settings.location import Location
 
@@ -59,6 +59,9 @@ def delete(name: str, force: bool, access: str | None, local: bool) -> None:
             await project.delete_bucket(name, with_objects=force)
         except Rejected as error:
             raise Failure(f"{error}{'; --force deletes all it holds' * (not force)}") from None
+        except PermissionDenied as error:
+            hint = "; it also refuses --force for a bucket with Object Lock" * force
+            raise Failure(f"{error}{hint}") from None
 
     _ask(access, local, delete_it)
     say(f"Deleted the bucket {name}.")

@@ -34,6 +34,8 @@ def not_drained(outcome: Message, advice: str, opening: str = "") -> Failure:
     """Shows the reasons first. `advice` is for the changes that can still be sent."""
     for reason in outcome["reasons"][:MAX_REASONS_SHOWN]:
         note(f"Not sent: {reason['path'] or '.'}: {reason['message']}")
+    for warning in outcome.get("warnings", ()):
+        note(warning)
     parts = []
     if stranded := outcome.get("needs_rescue"):
         parts.append(

@@ -7,6 +7,7 @@ import trio
 from storjfs.fs.volume import Status, Volume
 
 SAMPLE_SECONDS = 2
+STALLED_SECONDS = 10  # with no progress, after which there is no estimate
 BYTES_PER_CHANGE = 64 << 10  # a change with no content still takes about as long as this much
 
 
@@ -19,6 +20,7 @@ class Meter:
         self._volume = volume
         self._samples = deque([self._sample()], maxlen=5)
         self._peak = trio.current_time(), 0  # when the workload last grew, and to what
+        self._moved_at = trio.current_time()
 
     def _sample(self) -> tuple[float, int, int]:
         traffic = self._volume.remote.traffic
@@ -33,6 +35,8 @@ class Meter:
             self._samples.append(sample)
             if workload(status) > previous or not status.pending_files or not status.online:
                 self._peak = sample[0], workload(status)
+            if workload(status) != previous:
+                self._moved_at = sample[0]
             previous = workload(status)
             await trio.sleep(SAMPLE_SECONDS)
 
@@ -46,6 +50,7 @@ class Meter:
     def seconds_left(self, status: Status) -> int | None:
         """From how fast the workload shrinks. The network's rate would mislead, as it counts redundancy."""
         (since, most), left = self._peak, workload(status)
-        if not status.online or not 0 < left < most:
+        is_stalled = trio.current_time() > self._moved_at + STALLED_SECONDS
+        if is_stalled or not status.online or not 0 < left < most:
             return None
         return round((trio.current_time() - since) * left / (most - left))

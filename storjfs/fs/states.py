@@ -74,7 +74,7 @@ class FileStates:
                 await self._tree.listings.complete(listing.prefix)
             survey, slots = _Survey(self._engine, self._pins), self._slots(node)
             for slot in itertools.chain(sorted(itertools.islice(slots, MAX_SORTED)), slots):
-                if self._tree.is_entry(node, slot) and (child := self._tree.child(node, slot)):
+                if self._tree.is_entry(node, slot) and (child := await self._paths.child(node, slot)):
                     is_shadowed = isinstance(child, File) and self._tree.has(node, slot + b"/")
                     name = names.name_of(slot.removesuffix(b"/"), beside_folder=is_shadowed)
                     yield survey.state_of(child, path + b"/" + name if path else name)
@@ -88,13 +88,19 @@ class FileStates:
         unchanged = [file for file in files.opening.being_written if file.entry and not _is_pending(file)]
         with as_os_errors():
             for count, node in enumerate(self._tree.store.all_nodes(), 1):
-                if _is_pending(node) and _is_under(shown := names.path_of(node.last_key), path):
-                    yield survey.state_of(node, shown)
+                if _is_pending(node) and not self._is_replaced(node):
+                    for shown in survey.paths_of(node, under=path):
+                        yield survey.state_of(node, shown)
                 if not count % _NODES_PER_TURN:
                     await trio.lowlevel.checkpoint()
         for file in unchanged:
-            if _is_under(shown := names.path_of(file.last_key), path):
+            for shown in survey.paths_of(file, under=path):
                 yield survey.state_of(file, shown)
+
+    def _is_replaced(self, node: Node) -> bool:
+        """Its deletion is part of its successor's upload."""
+        successor = None if node.entry else self._tree.file_wanting(node.last_key)
+        return bool(successor and _is_pending(successor) and not self._engine.drain.problem_of(node))
 
     async def _resolve(self, path: bytes) -> Node:
         with as_os_errors():
@@ -116,6 +122,13 @@ class _Survey:
         self._engine = engine
         self._files = engine.files
         self._pins = pins.status()
+
+    def _keys_of(self, node: Node) -> list[bytes]:
+        others = self._files.links.groups.lagging_names(node) if isinstance(node, File) else []
+        return [node.last_key, *others]
+
+    def paths_of(self, node: Node, *, under: bytes) -> list[bytes]:
+        return [path for path in map(names.path_of, self._keys_of(node)) if _is_under(path, under)]
 
     def state_of(self, node: Node, path: bytes) -> FileState:
         pinned = any(_is_under(path, pin) for pin in self._pins.paths)
@@ -202,7 +215,7 @@ class _Survey:
         refused = [node.last_key for node in pending if self._has_lasting_problem(node)]
         marked: dict[bytes, State] = {}
         for state, keys in (
-            (State.PENDING, [node.last_key for node in (*pending, *written)]),
+            (State.PENDING, [key for node in (*pending, *written) for key in self._keys_of(node)]),
             (State.CONFLICT, list(self._conflicts)),
             (State.ERROR, [*refused, *self.set_aside]),
         ):

@@ -18,7 +18,8 @@ def grant_warnings(grant: Grant, *, read_only: bool = False) -> list[str]:
     if writes and (ttl := api_key.max_object_ttl_ns) is not None:
         warnings.append(
             f"Every file that is saved with this access grant is deleted {span(ttl)} later, also one that "
-            "was permanent before. To keep files, use a grant without a MaxObjectTTL."
+            "was permanent before. So are new folders' attributes, and hard links that are made or renamed "
+            "come apart. To keep files, use a grant without a MaxObjectTTL."
         )
     if (start := api_key.not_before_ns) is not None and start > now:
         warnings.append(f"The access grant is not valid before {format_time(start)}.")

@@ -99,3 +99,22 @@ def test_a_pin_fills_the_cache_on_the_embedded_store_where_a_read_does_not(user)
     assert ask(folder, "pin", path="d")["done"] == 2 * len(content)
     assert [each["state"] for each in ask(folder, "folder_files", path="d")] == ["pinned"] * 2
     assert ask(folder, "status")["state_bytes"] > 2 * len(content)
+
+
+def test_an_unsent_edit_shows_at_every_name_and_a_replaced_file_is_no_deletion(user, bucket):
+    folder = user.mount(bucket, "--write-delay=1h")
+    for name in ("f", "saved"):
+        (folder / name).write_text("one")
+    (folder / "d").mkdir()
+    for name in ("g", "d/h"):
+        os.link(folder / "f", folder / name)
+    ask(folder, "sync", open_files=True)
+    (folder / "g").write_text("longer")
+    (folder / "saved.tmp").write_text("two")
+    (folder / "saved.tmp").rename(folder / "saved")
+
+    assert states(user, folder) == dict.fromkeys(("d", "f", "g", "saved"), "pending")
+    assert records(user, folder / "d")["d/h"]["size"] == 6
+    assert states(user, "--pending", folder / "d") == {"d/h": "pending"}
+    listed = sorted((each["path"], each["kind"]) for each in ask(folder, "pending_files", path=""))
+    assert listed == [(name, "file") for name in ("d/h", "f", "g", "saved")]

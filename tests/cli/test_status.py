@@ -146,10 +146,11 @@ class SteadyUpload:
 
     online: bool = True
     pending_files: int = 1
+    stalls_at: float = 100
 
     @property
     def pending_bytes(self) -> int:
-        return int((100 - trio.current_time()) * 1e6)
+        return int((100 - min(trio.current_time(), self.stalls_at)) * 1e6)
 
     @property
     def traffic(self) -> Traffic:
@@ -170,4 +171,7 @@ async def test_time_left_is_not_misled_by_redundancy(autojump_clock, nursery):
     assert gauge.rates() == (3_000_000, 0)
     assert gauge.seconds_left(upload) == 59
     upload.online = False
+    assert gauge.seconds_left(upload) is None
+    upload.online, upload.stalls_at = True, 41
+    await trio.sleep(meter.STALLED_SECONDS + 2 * meter.SAMPLE_SECONDS)
     assert gauge.seconds_left(upload) is None

@@ -177,3 +177,15 @@ def test_a_write_delay_holds_changes_back_until_a_sync(place, new_mount):
     assert place.keys() == []
     mount.sync()
     assert place.keys() == ["f"]
+
+
+def test_sync_and_unmount_say_that_the_grant_has_expired(place, new_mount):
+    mount = new_mount(quiet_time=3600)
+    (mount / "kept").write_bytes(b"x")
+    mount.kill()
+    mount.place = place.narrowed(not_after_ns=time.time_ns() - 10**9)
+    mount.start()
+    for command in ("sync", "unmount"):
+        done = mount.command(command, mount.path)
+        assert done.returncode == 1
+        assert "The access grant expired at" in done.stderr

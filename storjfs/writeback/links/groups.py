@@ -100,12 +100,22 @@ class Groups:
     def count_and_ctime(self, first: File) -> tuple[int, int]:
         """How many names it has, and when the latest was given."""
         assert first.link
-        group, view = first.link.group, self._views.get(first)
+        group = first.link.group
         known = list(dict.fromkeys([first, *self._tracked(group)]))
-        others = set(self._untracked_names(group, known)) - (view.left if view else set())
+        others = self._other_names(first, group, known)
         times = [file.link.changed_ns for file in known if file.link]
         times += [record.changed_ns for record in self._records(group)]
         return sum(file.is_placed for file in known) + len(others), max(times)
+
+    def _other_names(self, first: File, group: int, known: list[File]) -> list[bytes]:
+        view = self._views.get(first)
+        return [key for key in self._untracked_names(group, known) if not (view and key in view.left)]
+
+    def lagging_names(self, file: File) -> list[bytes]:
+        """Those that lack an unsent change of the file, and have no row to say so yet."""
+        if not (file.link and file.entry and (file.holds_changes or file.opens.writers)):
+            return []
+        return self._other_names(file, file.link.group, [file, *self._tracked(file.link.group)])
 
     def records_left_over(self, first: File) -> list[ObjectInfo]:
         """Of names that have left, once the file's last name goes."""
