@@ -67,8 +67,11 @@ class Naming:
         elif replaced:
             self.remove(replaced, heir)
         self._changes.move(*moves)
-        for moved, _, _ in moves if replaced or len(moves) > 1 else ():
-            if isinstance(moved, File) and (_is_provisional(moved) or _is_unfinished(moved)):
+        for moved, _, _ in moves:
+            if not (isinstance(moved, File) and (_is_provisional(moved) or _is_unfinished(moved))):
+                continue
+            # Others may still see a file there that was renamed away or removed here.
+            if replaced or len(moves) > 1 or self._tree.holder_of(moved.last_key) not in (None, moved):
                 self._tree.store.on_commit(functools.partial(setattr, moved.opens, "replaces", True))
         if isinstance(replaced, File):  # whoever waits for its changes now waits for what overwrote them
             self._changes.touch(node, replaced)
