@@ -130,7 +130,9 @@ class Names:
             old_paths = {inode: inode.path for inode, _ in moves()}
             if flags != EXCHANGE:
                 self._destroy(mount, folder.path_of(name), target, since, sure, source)
-                if not (source.writers or source.copy.failed):  # a write-through close may fail and keep it
+                there = {file for file, _ in self._also_at(mount, source.path, source, since)}
+                is_closed = not (source.writers or source.copy.failed)  # a failed close may keep the target
+                if is_closed or there - {source.copy.file}:  # or the daemon moved another file
                     self._ledger.released |= source.copy.dropped
             for inode, path in moves():
                 self._move(mount, inode.copy.file, old_paths[inode], path, sure)
