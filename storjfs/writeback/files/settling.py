@@ -22,6 +22,7 @@ from storjfs.writeback.tree.markers import SPARE_PREFIX
 from storjfs.writeback.tree.nodes import Call, File, Unlinked
 
 DAMAGED = "part of it is damaged or missing in the state folder"
+_NAME_LOST = "it had no name, and the journal may have lost the one that it was given"
 
 
 def raise_failure(file: File) -> None:
@@ -174,13 +175,18 @@ class Settling:
 
     def recover(self, file: File, *, urgent: bool) -> None:
         """The mount stopped while the file was open. `urgent`: the journal may have lost a later close."""
+        content = file.content
+        if content and urgent:
+            content.recall_emptied()
         if not file.entry:
+            is_unlinked = isinstance(file.place, Unlinked)
+            if urgent and is_unlinked and content and content.has_unacknowledged_bytes:
+                self._custody.set_aside(file, _NAME_LOST, urgent=True)
             self._naming.free_if_unused(file)
             return
         if content_is_damaged(file):
             self.salvage(file)
             return
-        content = file.content
         if content and content.grows and (mark := _sound_growth(content, file.metadata)):
             self._changes.edit(file)
             content.checkpoint = mark

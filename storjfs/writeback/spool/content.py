@@ -170,6 +170,11 @@ class Content:
         self.torn_tail = [Span(log.name, log.size, None, self.last + 1) for log in longer]
         return bool(longer)
 
+    def recall_emptied(self) -> None:
+        """After a load from a journal that has lost its end: what was emptied may have been closed first."""
+        if not self.damaged:
+            self.first = self.checkpoint.first if self.checkpoint else 1
+
     def present_spans(self) -> list[Span]:
         """All that the present state is made of, what cannot be read included."""
         if saved := self.damaged:
