@@ -13,6 +13,7 @@ from storjfs.remote.storj.options import MAX_ENCRYPTED_KEY_SIZE
 
 _FOLDERS_CACHED = 1024
 _KEYS_CACHED = 1024  # one call asks for its key several times
+_COMPONENT_OVERHEAD = 41  # at most: a marker, a nonce and a tag
 
 
 class Names:
@@ -25,6 +26,9 @@ class Names:
         self._own_keys = {entry.plain: entry for entry in grant.keys.in_bucket(self.bucket)}
         self._folders: LRUCache[bytes, PathKey] = LRUCache(_FOLDERS_CACHED)
         self._located = functools.lru_cache(_KEYS_CACHED)(self._locate_afresh)
+        has_paths = any(caveat.allowed_paths for caveat in grant.api_key.caveats)
+        changing = () if has_paths else (Operation.WRITE, Operation.DELETE)
+        self._allowed_anywhere = {operation for operation in changing if self._allows(operation, b"")}
         try:
             self.root = self.folder(b"")
         except NoKeyError:
@@ -59,6 +63,12 @@ class Names:
     def key_of(self, place: PathKey) -> bytes:
         return place.plain_path[len(self.prefix) :]
 
+    def surely_allows(self, operation: Operation, key: bytes) -> bool:
+        """Without encrypting the key, which each call of a program would wait for."""
+        path = self.prefix + key
+        longest = 2 * (len(path) + _COMPONENT_OVERHEAD * (path.count(b"/") + 1))  # with every byte escaped
+        return bool(key) and operation in self._allowed_anywhere and longest <= MAX_ENCRYPTED_KEY_SIZE
+
     def writable(self, key: bytes) -> PathKey:
         place = self.locate(key)
         # The satellite does not check this on a move or copy, and could then never be asked for the object.
@@ -70,11 +80,14 @@ class Names:
         return place
 
     def require(self, operation: Operation, place: PathKey) -> None:
+        if not self._allows(operation, place.encrypted_path):
+            raise PermissionDenied(f"the access grant gives no permission to {operation.value} here")
+
+    def _allows(self, operation: Operation, encrypted_path: bytes) -> bool:
         """Ignores the grant's times: work done under an expired grant can be sent under its renewal."""
         api_key = self._grant.api_key
         while_valid = api_key.not_before_ns or api_key.not_after_ns or 0
-        if not api_key.allows(Action(operation, while_valid, self.bucket, place.encrypted_path)):
-            raise PermissionDenied(f"the access grant gives no permission to {operation.value} here")
+        return api_key.allows(Action(operation, while_valid, self.bucket, encrypted_path))
 
     def _preferring_own_key(self, place: PathKey) -> PathKey:
         # A grant can give a path a key that is not derived from its parent's.

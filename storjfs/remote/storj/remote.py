@@ -72,12 +72,14 @@ class StorjRemote:
         return keys.derive(self._names.root.key, b"storjfs:wrapping-key")
 
     def check_write(self, key: bytes, metadata: Metadata) -> None:
-        place = self._names.writable(key)
+        if not self._names.surely_allows(Operation.WRITE, key):
+            self._names.writable(key)
         if not records.surely_fits(metadata):
-            records.seal_pairs(place, metadata)
+            records.seal_pairs(self._names.locate(key), metadata)
 
     def check_delete(self, key: bytes) -> None:
-        self._names.require(Operation.DELETE, self._names.locate(key))
+        if not self._names.surely_allows(Operation.DELETE, key):
+            self._names.require(Operation.DELETE, self._names.locate(key))
 
     async def list_page(
         self,

@@ -49,7 +49,7 @@ class Tree:
     def source_of(self, folder: Folder) -> bytes | None:
         """The prefix whose unclaimed objects are in the folder. None: all that is in it is tracked."""
         if not self.moving_folders:
-            return folder.prefix
+            return place.key if type(place := folder.place) is Entry else folder.prefix
         if folder.move:
             return folder.move.source
         if not (entry := folder.entry):
@@ -60,6 +60,8 @@ class Tree:
         return above + entry.slot
 
     def shown_source(self, folder: Folder) -> bytes | None:
+        if folder.unlisted_until == NEVER:
+            return self.source_of(folder)
         now = max(trio.current_time(), self._listed_since + self.listings.cache_time)
         return None if now < folder.unlisted_until else self.source_of(folder)
 
