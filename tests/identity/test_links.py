@@ -211,6 +211,19 @@ def test_a_mount_that_has_not_heard_of_a_link_edits_every_name(new_fs, remote):
     assert (remote.contents(), view(new_fs(), "a", "b")) == ({b"a": b"1", b"b": b"1"}, [(b"1", 2)] * 2)
 
 
+def test_an_edit_reaches_a_name_in_a_folder_that_this_mount_has_not_seen(linked, new_fs, remote):
+    one, other = new_fs(quiet_time=60), new_fs(quiet_time=60)
+    one.mkdir("e")
+    one.write("e/plain", b"plain")
+    assert (one.sync(), view(other, "a", "e/plain")) == ([], [(b"0", 3), (b"plain", 1)])
+    one.mkdir("e/new")
+    one.link("a", "e/new/f")
+    assert one.sync() == []
+    other.write("a", b"1")
+    expected = dict.fromkeys((b"a", b"d/b", b"c", b"e/new/f"), b"1") | {b"e/plain": b"plain"}
+    assert (other.sync(), remote.contents()) == ([], expected)
+
+
 def test_a_name_that_is_given_while_an_edit_is_sent_gets_that_edit(linked, new_fs, remote):
     one, other, begin_upload = new_fs(quiet_time=60), new_fs(quiet_time=60), remote.begin_upload
 

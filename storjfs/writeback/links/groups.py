@@ -309,6 +309,11 @@ class Groups:
         return split(record_key)[1] in self._listing(group).files
 
     async def _find(self, key: bytes, group: int, since: float) -> File | None:
+        """A listing that is older than the name's record cannot say that the name is missing."""
+        found, recorded_at = await self._walk_to(key, group, since), self._listing(group).checked_at
+        return await self._walk_to(key, group, recorded_at) if not found and recorded_at > since else found
+
+    async def _walk_to(self, key: bytes, group: int, since: float) -> File | None:
         """The name whose object is at that key, wherever a folder that is being moved has taken it.
 
         One `since` serves all names, or on a slow network their folders would be listed for each.
