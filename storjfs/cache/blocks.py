@@ -16,6 +16,7 @@ from storjfs.remote.base import ObjectInfo
 
 BLOCK_SIZE = 128 << 10
 FILE_BLOCKS = 128
+MAX_FILES = 50_000  # beside held ones. Each takes memory, and time at a start.
 _SLOT_SIZE = BLOCK_SIZE + OVERHEAD
 _WRITE_SIZE = 8 * BLOCK_SIZE
 _DISK_BLOCK = 4096
@@ -172,6 +173,7 @@ class BlockCache:
     def _write_run(self, file_id: _FileId, info: ObjectInfo, first: int, data: memoryview) -> bool:
         needed = _disk_bytes(len(data))
         with self._lock:
+            self._limit_count()
             if not self._make_room(needed):
                 return False
             file = self._files.setdefault(file_id, _File(0, 0))
@@ -214,12 +216,21 @@ class BlockCache:
         for _ in range(len(self._files)):
             if self.used + needed <= self.limit:
                 break
-            oldest = next(iter(self._files))
-            if oldest[0] in self._holds:
-                self._files.move_to_end(oldest)
-            else:
-                self._evict(oldest)
+            self._evict_oldest()
         return self.used + needed <= self.limit
+
+    def _limit_count(self) -> None:
+        """A few at a time, since an earlier release may have left any number."""
+        for _ in range(4):
+            if len(self._files) - len(self._holds) >= MAX_FILES:
+                self._evict_oldest()
+
+    def _evict_oldest(self) -> None:
+        oldest = next(iter(self._files))
+        if oldest[0] in self._holds:
+            self._files.move_to_end(oldest)
+        else:
+            self._evict(oldest)
 
     def _evict(self, file_id: _FileId) -> None:
         self.used -= self._files.pop(file_id).size

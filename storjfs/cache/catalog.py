@@ -10,7 +10,7 @@ from storjfs.cache.listing import NEVER, Listing, News, Scan, Sighting, folders_
 from storjfs.cache.listing_store import ListingStore, Row
 from storjfs.remote.base import ObjectInfo
 
-MAX_ENTRIES = 80_000  # in memory, beyond those of listings that are in use
+MAX_ENTRIES = 50_000  # in memory, beyond those of listings that are in use
 _TRIM_EVERY = 1000
 _MAX_NEWS = 64
 _LEARNT_SECONDS = 600  # longer than any request is under way

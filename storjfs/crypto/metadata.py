@@ -1,5 +1,6 @@
 """An object's custom metadata, ETag and S3 checksum, encrypted under a key of their own."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -86,5 +87,6 @@ def unseal(sealed: SealedMetadata, content_key: bytes) -> tuple[ObjectMetadata, 
     return ObjectMetadata(pairs, etag, info.segments_size, info.last_segment_size, checksum), max(size, 0)
 
 
+@functools.lru_cache(maxsize=256)  # so that listed objects share their names and usual values
 def _text(data: bytes) -> str:
     return data.decode(errors="surrogateescape")

@@ -68,7 +68,7 @@ def run(plan: MountPlan, note: Tell, ready: Tell) -> int:
     _keep_clear_of(plan.mountpoint)
     _raise_descriptor_limit()
     gc.freeze()  # collections need not go through the modules again and again
-    gc.set_threshold(20_000)
+    gc.set_threshold(20_000, 2, 1)  # few young collections, which must not put off those of old garbage
 
     def noted(line: str) -> None:
         log.info("%s", line)

@@ -55,7 +55,7 @@ class Inodes:
         self._nodes: dict[int, Node] = {ROOT_INODE: tree.root}
         self._lookups: dict[int, int] = {}
         self._invalidate: Invalidate | None = None
-        self._shed_at = MAX_INODES
+        self._shed_at = 0  # however low the limit is: the kernel may keep what it was asked to forget
         self._last_decoded: dict[bool, tuple[Metadata, int, Stat]] = {}  # of a file, and of a folder
         tree.root.inode = ROOT_INODE
 
@@ -89,17 +89,24 @@ class Inodes:
         node = node.identity
         if node.inode not in self._nodes:
             self._nodes[node.inode] = node
-            if len(self._nodes) > self._shed_at:
+            if len(self._nodes) > max(self._shed_at, self._limit):
                 self._shed()
         self._lookups[node.inode] = self._lookups.get(node.inode, 0) + 1
+
+    @property
+    def _limit(self) -> int:
+        """A file with unsent changes takes several times the memory."""
+        return MAX_INODES - min(self._tree.store.journal.totals.pending, MAX_INODES // 2)
 
     def _shed(self) -> None:
         """Folders stay: one that is invalidated looks deleted to the programs that stand in it."""
         batch = MAX_INODES // 10
-        for inode in list(itertools.islice(self._nodes, len(self._nodes) - MAX_INODES + 2 * batch)):
+        for inode in list(itertools.islice(self._nodes, len(self._nodes) - self._limit + 2 * batch)):
             node = self._nodes[inode] = self._nodes.pop(inode)
             if isinstance(node, File) and (entry := node.entry) and not node.opens.handles:
                 self._tree.outdate(entry.folder, entry.slot)
+            elif isinstance(node, Folder) and not node.children:
+                node.children.clear()  # an emptied dict keeps its table
         self._shed_at = len(self._nodes) + batch
 
     def forget(self, inode: int, count: int) -> None:
@@ -109,7 +116,7 @@ class Inodes:
         if self._lookups[inode] <= 0:
             del self._lookups[inode]
             del self._nodes[inode]
-            self._shed_at = max(min(self._shed_at, len(self._nodes) + MAX_INODES // 10), MAX_INODES)
+            self._shed_at = min(self._shed_at, len(self._nodes) + MAX_INODES // 10)
 
     def metadata(self, node: Node) -> Metadata:
         if isinstance(node, File):

@@ -141,6 +141,10 @@ class Agenda:
         if when < task.look_at:
             task.look_at = when
             heapq.heappush(self._looks, (when, task.row_id))
+            if len(self._looks) > 4 * max(MAX_TASKS, len(self.tasks)):  # most are of tasks that were dropped
+                self._looks = sorted(
+                    (each.look_at, row_id) for row_id, each in self.tasks.items() if each.look_at < math.inf
+                )
 
     @property
     def next_look(self) -> float:

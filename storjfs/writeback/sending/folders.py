@@ -22,6 +22,7 @@ class FolderSteps:
         self._files = files
         self._tree = files.tree
         self._changes = files.changes
+        self._batch_turn = trio.StrictFIFOLock()
 
     async def review(self, folder: Folder) -> None:
         """See that an empty folder has a marker."""
@@ -80,7 +81,7 @@ class FolderSteps:
             with self._changes.transaction(essential=True):
                 for node in batch:
                     self._changes.follow_move(node, folder)
-            await _go_on(folder, move)
+            await self._go_on(folder, move)
         listing = await self._claim_listed(folder, move, since) if move.source is not None else None
         with self._changes.transaction(essential=True):
             self._claim(folder, [*folder.children, *(self._tree.listed_slots(listing) if listing else ())])
@@ -107,12 +108,19 @@ class FolderSteps:
             for start in range(0, len(slots), BATCH):
                 with self._changes.transaction(essential=True):
                     self._claim(folder, slots[start : start + BATCH])
-                await _go_on(folder, move)
+                await self._go_on(folder, move)
             if is_complete:
                 return listing
             if listing.checked_at < since:
                 await listings.advance(listing, since, strict=True)
-            await _go_on(folder, move)
+            await self._go_on(folder, move)
+
+    async def _go_on(self, folder: Folder, move: Move) -> None:
+        """One folder's batch for each pass of the event loop, or a tree's rename would hold up all else."""
+        async with self._batch_turn:
+            await trio.lowlevel.checkpoint()
+        if folder.move is not move:  # it was renamed again, or removed
+            raise Superseded
 
     def _claim(self, folder: Folder, slots: Iterable[bytes]) -> None:
         for slot in sorted(set(slots)):
@@ -147,9 +155,3 @@ class FolderSteps:
 
 def _has_only_times(marker: File) -> bool:
     return marker.optional and is_bare(marker.metadata)
-
-
-async def _go_on(folder: Folder, move: Move) -> None:
-    await trio.lowlevel.checkpoint()
-    if folder.move is not move:  # it was renamed again, or removed
-        raise Superseded
