@@ -141,3 +141,14 @@ def test_the_oldest_blocks_go_first_but_never_held_ones(tmp_path, remote):
     assert reopened.used <= 4 * MIB
     kept = [n for n, info in enumerate(infos) if reopened.read(reopened.name_of(info), info, 0)]
     assert kept == [0, 4, 5]
+
+
+def test_the_number_of_cached_files_is_bounded_but_for_held_ones(tmp_path, remote, monkeypatch):
+    monkeypatch.setattr("storjfs.cache.blocks.MAX_FILES", 3)
+    blocks = BlockCache(tmp_path, StateKeys(bytes(32)))
+    blocks.hold_limit = blocks.limit = 4 * MIB
+    infos = [remote.store(b"%d" % number, b"x") for number in range(20)]
+    assert all(blocks.hold(info) for info in infos[:6])
+    assert all(blocks.write(info, 0, memoryview(b"x")) for info in infos)
+    kept = [n for n, info in enumerate(infos) if blocks.read(blocks.name_of(info), info, 0)]
+    assert (kept, len(os.listdir(tmp_path))) == ([0, 1, 2, 3, 4, 5, 17, 18, 19], 9)

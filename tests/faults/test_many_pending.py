@@ -7,6 +7,8 @@ import trio
 
 from storjfs.remote.errors import QuotaExceeded, Unavailable
 from storjfs.writeback.planning import agenda
+from storjfs.writeback.sending.folders import FolderSteps
+from storjfs.writeback.tree.nodes import File, Unlinked
 from tests.support.direct import Direct
 from tests.support.memory import MemoryRemote
 from tests.support.mounts import eventually
@@ -41,6 +43,13 @@ class PickyRemote(MemoryRemote):
 
     def files(self):
         return {key.decode(): data for key, data in self.contents().items()}
+
+
+class PassCounter(trio.abc.Instrument):
+    count = 0
+
+    def before_io_wait(self, timeout):
+        self.count += 1
 
 
 @pytest.fixture
@@ -111,6 +120,36 @@ def test_a_restart_loads_few_counts_all_and_sends_all(fs, remote):
     remote.go_online()
     eventually(lambda: pending(fs) == (0, 0))  # with no sync to hurry it
     assert remote.files() == tree("d")
+
+
+def test_dropped_tasks_leave_little_behind_and_the_rest_stay_due(monkeypatch):
+    monkeypatch.setattr(agenda, "MAX_TASKS", TASKS)
+    planned = agenda.Agenda()
+    for number in range(1, 1001):
+        task = planned.admit(File(Unlinked(), id=number), now=1000 - number)
+        if number % 100:
+            planned.drop(task)
+    assert len(planned._looks) <= 4 * TASKS
+    assert [task.row_id for task in planned.due(1000)] == list(range(1000, 0, -100))
+
+
+def test_renamed_folders_follow_one_batch_in_each_pass_of_the_loop(fs, remote, monkeypatch):
+    passes, claim = [], FolderSteps._claim_listed
+    counter = PassCounter()
+
+    async def counted(self, *args):
+        listing = await claim(self, *args)
+        passes.append(counter.count)
+        return listing
+
+    for number in range(TASKS // 4):
+        remote.store(b"d/%d/f" % number, b"x")
+    fs.refresh()
+    monkeypatch.setattr(FolderSteps, "_claim_listed", counted)
+    fs.call(trio.lowlevel.add_instrument, counter)
+    fs.rename("d", "e")
+    assert fs.sync() == []
+    assert len(set(passes)) == len(passes) > TASKS // 4
 
 
 def test_a_renamed_folder_takes_its_stored_and_pending_files_along(fs, remote):
