@@ -189,13 +189,16 @@ class Segments:
                 upload.active_at = time.time()
 
     @contextlib.contextmanager
-    def expiry(self, file: File, upload: Upload) -> Iterator[None]:
-        """Around a call that finds out if the upload has expired, or was aborted by another client."""
+    def expiry(self, file: File, upload: Upload | None = None) -> Iterator[None]:
+        """Around a call that finds out if the upload has expired, or was aborted by another client.
+
+        With none given, that is a retired one which still holds part of the file.
+        """
         try:
             yield
         except UploadNotFound:
             with self._changes.transaction(essential=True):
-                if file.upload is upload:
+                if upload and file.upload is upload:
                     self._files.custody.retire_upload(file)
                 # After a commit this may only mean that a repeated request found the first one done.
                 if file.content and file.content.evicted and not file.intent:

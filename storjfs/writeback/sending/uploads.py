@@ -43,7 +43,7 @@ class Uploads:
         layout = content.layout_at(mark)
         token = file.intent.token if file.intent else secrets.token_hex(TOKEN_LENGTH // 2)
         with self._files.spool.reading(content.log_names):
-            with self._landing.reserving(file, key):
+            with self._segments.expiry(file), self._landing.reserving(file, key):
                 intent = Intent(Call.PUT, key, await self._landing.look(file, key, since), token, mark.last)
                 metadata = stamped(
                     without_etag(file.metadata if content.is_current(mark) else mark.metadata), token
