@@ -74,6 +74,7 @@ def main():
         totals.update(runs=1, steps=world.steps, window=world.witness.in_window, late=world.witness.overtaken)
         files = world.oracle.ledger.files.values()
         totals.update(links=sum(file.is_linked for file in files), copies=len(world.oracle.ledger.copied))
+        totals.update(raced=len(world.oracle.identity.raced))
         totals.update(judged=sum(file.is_linked and file.certain for file in files))
         if options.trace:
             print(*world.lines, sep="\n")
@@ -99,6 +100,7 @@ def main():
     print(
         f"{totals['links']} linked files, {totals['judged']} with a certain fate; {totals['copies']} copies"
     )
+    print(f"wrong link counts or shared numbers after a race between mounts: {totals['raced']}")
     for kind, seeds in failures.items():
         print(f"FAILED {len(seeds)} times, {kind}: seeds", *seeds)
     sys.exit(bool(failures))

@@ -140,3 +140,10 @@ class Ledger:
         for _, _, old, new in self.folder_moves:
             paths |= {moved(path, old, new) for path in paths}
         return paths
+
+    def carried_by(self, mount, paths):
+        """The same, with the mount's renames last: each takes along what others have put there since."""
+        paths = self.reachable(paths)
+        for _, mover, old, new in self.folder_moves:
+            paths |= {moved(path, old, new) for path in paths if mover == mount}
+        return paths

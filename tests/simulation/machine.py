@@ -163,6 +163,8 @@ class Machine:
             self.boots += 1
         elif kind == "damage" and (path := self._damage(image, *details)):
             self.world.trace(self.name, f"! damaged {path[len(disk.folder) :]}")
+            if "/journal" in path:  # only it knows what a pending upload holds
+                self.world.may_lose_uploads()
             oracle.damaged(self.name, disk.cells_in.get(path, set()) if "/spool/" in path else set())
         disk.restore(image)
 

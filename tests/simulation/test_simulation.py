@@ -23,6 +23,7 @@ def test_scripts_that_once_failed_pass():
     result = simulate(*KEPT)
     assert result.returncode == 0, result.stdout + result.stderr
     assert f"{len(KEPT)} runs" in result.stdout
+    assert "after a race between mounts: 0\n" in result.stdout
 
 
 def test_a_seed_gives_one_trace_in_any_process_and_after_any_other_seed():

@@ -122,7 +122,7 @@ class Witness:
         if key.startswith(LINKS):
             return
         if is_marker(key) or (key.startswith(SPARE) and not new.data):
-            if key.rpartition(b"/")[0] not in ledger.reachable(ledger.folder_names):
+            if key.rpartition(b"/")[0] not in self._places_for(mount, ledger.folder_names):
                 self._fail("misplaced", f"{mount} made {key}, a folder that nobody named")
             return
         if not (file := ledger.file_of(new.info)):
@@ -139,12 +139,17 @@ class Witness:
             )
         elif key.startswith(SPARE):
             pass
-        elif path not in ledger.reachable(file.names):
+        elif path not in self._places_for(mount, file.names):
             self._fail("misplaced", f"{mount} stored {file} at {key}; it was named {list(file.names)}")
         elif file.is_linked:  # its other names move with no regard for who has it open
             pass
         elif replaces_another and file.certain and state.left_at < file.names.get(path, 0):
             self._fail("stale", f"{mount} replaced {key} by {show(new.data)}, which {file} had left")
+
+    def _places_for(self, mount, paths):
+        ledger = self._ledger
+        is_alone = all(mover == mount for _, mover, _, _ in ledger.folder_moves)
+        return ledger.reachable(paths) if is_alone else ledger.carried_by(mount, paths)
 
     def _judge_loss(self, request, key, old, new):
         """An object has left the bucket. Whether its cells are missed shows in the end."""

@@ -168,13 +168,16 @@ class World:
             self.trace(OUTSIDE, f"{verb} {key.decode()}")
             self._act_outside(verb, key, b"5")
 
+    def may_lose_uploads(self):
+        if self.faults["disk full"] or self.faults["disk crowded"]:
+            for _, _, segments in self.bucket.uploads.values():
+                self.oracle.may_have_left_spool(segments.values())
+
     def _act_outside(self, verb, *words):
         bucket, oracle = self.bucket, self.oracle
         if verb == "expire":
             self.faults["uploads expire"] += bool(bucket.uploads)
-            if self.faults["disk full"] or self.faults["disk crowded"]:
-                for _, _, segments in bucket.uploads.values():
-                    oracle.may_have_left_spool(segments.values())
+            self.may_lose_uploads()
             bucket.uploads.clear()
         elif verb == "put":
             key, replaced = words[0], bucket.objects.get(words[0])

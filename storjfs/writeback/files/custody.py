@@ -81,17 +81,18 @@ class Custody:
         assert content
         self._changes.edit(file)
         base = file.base if content.damaged or content.layout.base_limit else None
-        upload = None
+        uploads = tuple(each for each in file.retired if each.token in content.held_by)
+        file.retired = tuple(each for each in file.retired if each not in uploads)
         if content.evicted and file.upload:
-            upload, file.upload = file.upload, None
+            uploads, file.upload = (*uploads, file.upload), None
         spans = tuple(content.present_spans())
         self.leftovers.add(
-            Leftover(file.last_key, reason, base, spans, content.evicted, file.size, upload, urgent)
+            Leftover(file.last_key, reason, base, spans, content.evicted, file.size, uploads, urgent)
         )
 
     def discard_leftovers(self) -> None:
         for row_id, leftover in self.leftovers.by_id.items():
             self.leftovers.put(row_id, None)
             self.free(leftover.log_names, Reason.DISCARDED)
-            if leftover.upload:
-                self._changes.touch(File(Unlinked(leftover.key), retired=(leftover.upload,)))
+            if leftover.uploads:
+                self._changes.touch(File(Unlinked(leftover.key), retired=leftover.uploads))

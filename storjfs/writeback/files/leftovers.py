@@ -24,7 +24,7 @@ class Leftover:
     spans: tuple[Span, ...] = ()
     has_gaps: bool = False  # some of its writes are no longer in the spool
     size: int = 0  # at least
-    upload: Upload | None = None  # holds those writes, until it expires
+    uploads: tuple[Upload, ...] = ()  # hold those writes, until they expire
     urgent: bool = False  # a program was told that it is safe, and the user has not rescued it yet
 
     @property
@@ -36,17 +36,18 @@ class Leftover:
             **vars(self),
             "key": text(self.key),
             "base": self.base and info_to_json(self.base),
-            "upload": self.upload and upload_to_json(self.upload),
+            "uploads": list(map(upload_to_json, self.uploads)),
         }
         return Row(Kind.LEFTOVER, data, unsettled=True, logs=self.log_names)
 
     @classmethod
     def from_data(cls, data: Data) -> "Leftover":
+        uploads = data.pop("uploads", None) or filter(None, [data.pop("upload", None)])
         decoded = {
             "key": raw(data["key"]),
             "base": data["base"] and info_from_json(data["base"]),
             "spans": tuple(Span(*span) for span in data["spans"]),
-            "upload": data["upload"] and upload_from_json(data["upload"]),
+            "uploads": tuple(map(upload_from_json, uploads)),
         }
         return cls(**{**data, **decoded})
 

@@ -121,7 +121,7 @@ class Rescue:
                 if record:
                     records.append(record)
                     write_end = record.offset + record.length
-        if upload := leftover.upload:
+        for upload in leftover.uploads:
             held = replace(self._spool.log("upload"), evicted_to=upload)
             for index, sent in upload.held.items():  # the segment as it was after that record
                 records.append(Record(held, 0, sent[0], Edit.WRITE, index * upload.segment_size, sent[1]))

@@ -78,6 +78,11 @@ class Groups:
         found = (records.read(info) for info in infos if not (has_claims and index.is_claimed(info.key)))
         return sorted((record for record in found if record.name), key=lambda record: record[:2])
 
+    def _has_many_names(self, group: int) -> bool:
+        """After a crash, a name may have several records."""
+        infos = itertools.islice(self._listing(group).files.values(), 4 * CHECKED_NAMES)
+        return len(set(map(records.name_in, infos))) > CHECKED_NAMES
+
     def _untracked_names(self, group: int, known: list[File]) -> list[bytes]:
         # In a folder that is being renamed, a key is still the old name's though a new one waits for it.
         wanted = {file.last_key for file in known if not self._tree.mover_from(file.last_key)}
@@ -226,7 +231,7 @@ class Groups:
             self._tree.vanish(first)
 
     async def _elect(self, name: File, group: int) -> File:
-        is_large = len(self._listing(group).files) > CHECKED_NAMES
+        is_large = self._has_many_names(group)
         found = []
         async with contextlib.aclosing(self._members(group, [])) as members:
             async for member in members:
@@ -254,9 +259,11 @@ class Groups:
         """Another tool may have replaced or deleted some."""
         assert first.link
         group, view, now = first.link.group, self._views.get(first), trio.current_time()
-        if not view or len(view.listing.files) > CHECKED_NAMES:
-            return
-        if view.checked_at >= self._listings.fresh_since(view.listing):
+        if (
+            not view
+            or view.checked_at >= self._listings.fresh_since(view.listing)
+            or self._has_many_names(group)
+        ):
             return
         left, since = set(), now - self._listings.cache_time
         for key in self._untracked_names(group, [first, *self._tracked(group)]):

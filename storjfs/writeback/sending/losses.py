@@ -49,6 +49,8 @@ class Losses:
         if file.copy_of and key != file.entry.key:  # its new name gets a copy of the first's object
             changes.conflicts.note(key, _RENAMED_IS_KEPT)
             return
+        if file.link:
+            changes.ask_review(file.entry.folder, file)  # so that a sync from before waits for it
         if file.entry.key == key and (left := files.links.pass_on(file, None)) is not file:
             if not left.stored:
                 files.naming.withdraw(left, spare_target=True)
@@ -62,7 +64,10 @@ class Losses:
             files.editing.send_base_again(file)
             changes.conflicts.note(key, _RENAMED_IS_KEPT)
             return
+        target = files.naming.target_of(entry.key, file)
         files.naming.withdraw(file, spare_target=True)
+        if target and not (target.stored or is_marker):
+            changes.conflicts.note(entry.key, "it stays, since the file that was to take its name is gone")
         if not (is_marker and is_optional and key == entry.key):
             changes.ask_review(entry.folder, file)
         if not (is_marker or (is_optional and key == entry.key)):

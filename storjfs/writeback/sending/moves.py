@@ -85,9 +85,11 @@ class Moves:
             if file.link and not is_token(metadata.get(TOKEN_KEY, "")):
                 metadata[TOKEN_KEY] = secrets.token_hex(TOKEN_LENGTH // 2)
             set_metadata(self._changes, file, self._stamps.identified(file, metadata))
-            new_id = file.new_id
+            new_id, wanted = file.new_id, file.metadata
+        if TOKEN_KEY not in current.metadata:  # a copy that the journal forgot is known by its old metadata
+            await self._tree.store.journal.durable()
         try:
-            info = await self._remote.set_metadata(current.key, current.version, file.metadata)
+            info = await self._remote.set_metadata(current.key, current.version, wanted)
         except ObjectNotFound:
             if file.stored:
                 await self._losses.source_is_gone(file)

@@ -49,6 +49,7 @@ class Content:
         # What a load found:
         self.torn_tail: list[Span] = []  # what followed the checkpoint, if not all of it could be read
         self.was_evicted = False
+        self.was_held_by: list[str] = []
         self.damaged: dict[str, Any] | None = None  # the checkpoint is not whole; this is how it was saved
 
     @property
@@ -60,6 +61,11 @@ class Content:
         if len(self.logs) == 1:  # each call on a small file asks several times
             return self.was_evicted or self.logs[0].evicted_to is not None
         return self.was_evicted or any(log.evicted_to for log in self.logs)
+
+    @property
+    def held_by(self) -> list[str]:
+        """The tokens of the pending uploads that hold its evicted logs."""
+        return sorted({*self.was_held_by, *(log.evicted_to.token for log in self.logs if log.evicted_to)})
 
     @property
     def wasteful(self) -> bool:
@@ -219,7 +225,7 @@ class Content:
         if self.finished and self.finished.last > mark.last:
             self.finished = None
         self.first, self.last = mark.first, mark.last
-        self.worth_keeping, self.was_evicted, self.torn_tail = False, False, []
+        self.worth_keeping, self.was_evicted, self.was_held_by, self.torn_tail = False, False, [], []
         self.replay()
 
     def replay(self) -> None:
@@ -268,7 +274,7 @@ class Content:
     def to_json(self) -> dict[str, Any]:
         if self.damaged:
             return self.damaged
-        mark = self.checkpoint
+        mark, evicted = self.checkpoint, self.evicted
         return {
             "series": self.series,
             "log_count": self.log_count,
@@ -278,13 +284,15 @@ class Content:
             "editing": self.editing,
             "grows": self.grows,
             "durable": self.durable,
-            "evicted": self.evicted,
+            "evicted": evicted,
+            **({"held_by": self.held_by} if evicted else {}),
         }
 
     def load(self, saved: dict[str, Any], names: tuple[str, ...], metadata: Metadata) -> None:
         """Become what the journal and the spool hold, with whatever followed the checkpoint."""
         self.series, self.log_count, self.editing = saved["series"], saved["log_count"], saved["editing"]
         self.grows, self.durable, self.was_evicted = saved["grows"], saved["durable"], saved["evicted"]
+        self.was_held_by = saved.get("held_by", [])
         logs = {name: self._spool.log(name) for name in names}
         self.logs = list(logs.values())
         first, last, size, spans = saved["checkpoint"] or (1, 0, 0, [])

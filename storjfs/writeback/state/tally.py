@@ -14,6 +14,7 @@ from pathlib import Path
 
 _FIELDS = struct.Struct(">QQB16s")  # commits, those known to be on disk, alarms, the boot
 _CHECKSUM = struct.Struct(">I")
+_TRIES = 3
 
 
 class Alarm(IntFlag):
@@ -46,10 +47,14 @@ class Tally:
             self.commits = self.expected = commits if boot == self._boot else self.flushed
 
     def write(self) -> None:
-        """In place, so it needs no room. One that lags behind does no harm."""
+        """In place, so it needs no room. While it lags, the loss of the latest commits would not show."""
         fields = _FIELDS.pack(self.commits, self.flushed, self.alarms, self._boot)
-        with contextlib.suppress(OSError):
-            os.pwrite(self._descriptor, fields + _CHECKSUM.pack(zlib.crc32(fields)), 0)
+        for _ in range(_TRIES):
+            try:
+                os.pwrite(self._descriptor, fields + _CHECKSUM.pack(zlib.crc32(fields)), 0)
+            except OSError:
+                continue
+            return
 
     def flush(self) -> None:
         """Blocks."""

@@ -237,6 +237,8 @@ class Changes:
             self._start_move(node)
         elif isinstance(node, File) and node.stored:
             node.optional = False
+        elif isinstance(node, File) and node.new_id and node.id_key:
+            self._keep_number(node)  # or a folder at the old place could be given it too
 
     def _start_move(self, folder: Folder) -> None:
         # A new value also for one that moves already, so that a walk that is under way begins again.

@@ -13,6 +13,7 @@ class Identity:
         self._owners = {}  # number: file
         self._numbers = {}  # (file, the daemon that showed it, or None for any): number
         self._first_view = None
+        self.raced = set()  # files and folders that show what the manual allows after a race between mounts
 
     def shown(self, mount, path, file, number):
         if (other := self._owners.setdefault(number, file)) is not file and not file.is_mistaken:
@@ -22,7 +23,12 @@ class Identity:
         daemon = self._books[mount].daemon(mount)
         # A rename keeps the number only for the daemon that made it.
         scopes = [daemon] * (file.renamed_by <= {daemon}) + [None] * (not file.renamed_by)
-        if file.certain and any(self._numbers.setdefault((file, s), number) != number for s in scopes):
+        is_leaving = file.is_linked and file.turn not in (None, mount)  # its record may go before its object
+        if (
+            file.certain
+            and not is_leaving
+            and any(self._numbers.setdefault((file, s), number) != number for s in scopes)
+        ):
             self._fail("number changed", f"{mount} shows {path}, {file}, with another number than before")
 
     def viewed(self, mount, entries, moment):
@@ -35,7 +41,10 @@ class Identity:
         counted = {path: entry for path, entry in files.items() if entry.stat.uid not in raced}
         for path, entry in entries.items():
             names, file = by_number[entry.number], self._ledger.files.get(entry.stat.uid)
-            if path not in files and len(names) > 1:
+            is_wrong = len(names) != (entry.links if path in files else 1)
+            if is_wrong and self._has_raced(file if path in files else None):
+                self.raced.add(entry.number)
+            elif path not in files and len(names) > 1:
                 self._fail("shared number", f"{mount} shows the folder {path} with one number at {names}")
             elif path in counted and len(names) != entry.links:
                 self._fail("link count", f"{mount} shows {entry.links} links at {path}, and finds {names}")
@@ -50,3 +59,9 @@ class Identity:
         if wrong := [path for path in view if view[path] != theirs.get(path)]:
             path = wrong[0]
             self._fail("stat", f"{mount} shows {view[path]} at {path}, and {other} {theirs.get(path)}")
+
+    def _has_raced(self, file):
+        """Whether two mounts have changed the file, or moved folders, without taking turns."""
+        if file:
+            return not file.certain and len(file.first_changed) > 1
+        return len({mover for _, mover, _, _ in self._ledger.folder_moves}) > 1

@@ -24,7 +24,7 @@ class Links:
             return path
 
         def effect(sure):
-            path = announce()
+            self._turns.take_freed_name(mount, file, path := announce())
             self.change(mount, file, lambda names: names | {path}, sure)
 
         if not file.is_linked:

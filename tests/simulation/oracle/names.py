@@ -70,10 +70,12 @@ class Names:
         self._ledger.released |= cells
 
     def _move(self, mount, file, old, new, sure, until_fsync_of=None):
+        self._turns.take_freed_name(mount, file, new)
         if not file.is_linked:
             self._turns.become(mount, file, "path", {new}, sure, until_fsync_of)
             return
-        if not all(old in names for names in file.fate["names"]):
+        # If it has the new name already, that one has become a conflict copy.
+        if not all(old in names and new not in names for names in file.fate["names"]):
             file.doubt()
         self._links.change(mount, file, lambda names: names - {old} | ({new} - {None}), sure, until_fsync_of)
 

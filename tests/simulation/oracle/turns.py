@@ -83,6 +83,15 @@ class Turns:
                 file.doubt()
             self.take_turn(copy.mount, file, copy.born)
 
+    def take_freed_name(self, mount, file, path):
+        """A file that was deleted there stays, if another client takes this one away before it arrives."""
+        stored = self._bucket.objects.get(path)
+        old = stored and self._ledger.file_of(stored.info)
+        if old and old is not file and mount in old.removed_by:
+            file.replaced.append(old)
+            if not file.certain:
+                old.doubt()
+
     def become(self, mount, file, aspect, values, sure, until_fsync_of=None):
         if sure:
             self.books[mount].undo.append(Undo(clock.now, file, aspect, file.fate[aspect], until_fsync_of))
