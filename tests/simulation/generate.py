@@ -49,6 +49,7 @@ class _Author:
             write_through=int(rng.random() < 0.1),
             whole_pages=pick((0, 0, 1)),
             log_size=pick((0, 0, 150)),
+            shared_size=(0, 500, 5000)[seed % 3],
             room=0 if "room" in without else pick((0, 0, 0, 0, 0, 0, 6, 16)),
         )
         if self.setup.cache_time == 60:

@@ -22,6 +22,7 @@ class Setup:
     write_through: int = 0
     whole_pages: int = 0  # as with the writeback cache, a write brings the rest of its page
     log_size: int = 0  # of spool files, in place of the real one
+    shared_size: int = 0  # of shared spool files, which even a few files then use
     room: int = 0  # blocks of disk for the spool and the cache, in place of plenty
 
 

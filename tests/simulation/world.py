@@ -230,8 +230,12 @@ def play(script, ignored=()):
     setup = script.setup
     host.reset(setup.seed)
     small_logs = {"LOG_SIZE": setup.log_size} if setup.log_size else {}
+    shared = {"SHARE_FROM": 0, "SHARED_SIZE": setup.shared_size} if setup.shared_size else {}
     host.scale(
-        SMALLEST_FIRST_CALL=8, **small_logs, **({"DISK_SLACK": 0, "DISK_RESERVE": 0} if setup.room else {})
+        SMALLEST_FIRST_CALL=8,
+        **small_logs,
+        **shared,
+        **({"DISK_SLACK": 0, "DISK_RESERVE": 0} if setup.room else {}),
     )
     folder = tempfile.mkdtemp(prefix="storjfs-simulation-", dir=_MEMORY)
     world = World(script, folder, ignored)

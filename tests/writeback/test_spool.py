@@ -131,3 +131,38 @@ async def test_a_log_evicted_under_a_source_is_never_read_as_zeros(tmp_path):
     await source.prepare(Fetcher(remote, None), None)
     content.logs[2].evicted_to = upload
     assert drain(source) == b"aabbcc"
+
+
+def in_one_shared_file(folder, parts):
+    spool, logs = Spool(Path(folder), KEYS, lambda: 1000), []
+    for part in parts:
+        content = Content(spool, 0, 16)
+        content.add_log({"key": "f"})
+        content.write(0, part)
+        logs += content.logs
+    (path,) = Path(folder).iterdir()
+    return spool, logs, path
+
+
+def rescued_from(log):
+    found = filter(None, (record for record, _ in records_in(log, Span(log.name, 0, None, 0), 0)))
+    return next(map(unchecked_payload, found), b"")
+
+
+@seeded
+@given(st.lists(st.binary(min_size=1, max_size=40), min_size=1, max_size=5), st.integers(0, 10_000))
+def test_a_flipped_bit_in_a_shared_file_costs_one_byte_at_most(parts, where):
+    with tempfile.TemporaryDirectory() as folder:
+        spool, logs, path = in_one_shared_file(folder, parts)
+        stored = bytearray(path.read_bytes())
+        stored[where % len(stored)] ^= 1
+        path.write_bytes(stored)
+        rescued = b"".join(rescued_from(spool.log(log.name)) for log in logs)
+        assert sum(a != b for a, b in zip(rescued, b"".join(parts), strict=True)) <= 1
+
+
+def test_a_shared_log_is_found_though_its_tag_and_label_are_gone(tmp_path):
+    spool, logs, path = in_one_shared_file(tmp_path, [b"first", b"second"])
+    cut = logs[0].start + logs[0].records[0].position
+    path.write_bytes(bytes(cut) + path.read_bytes()[cut:])
+    assert [rescued_from(spool.log(log.name)) for log in logs] == [b"first", b"second"]

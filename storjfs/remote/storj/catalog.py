@@ -69,15 +69,19 @@ class Catalog:
     async def keeps_history(self, max_age: float = VERSIONING_CACHE_SECONDS) -> bool:
         return await self._buckets.keeps_history(self.names.bucket, max_age)
 
-    async def get(self, place: PathKey, object_version: bytes = b"", *, urgent: bool = False) -> pb.Object:
-        # Never batched: a missing key is a common answer, and would spoil the whole batch.
+    async def get(
+        self, place: PathKey, object_version: bytes = b"", *, urgent: bool = False, expected: bool = False
+    ) -> pb.Object:
+        """Only a key that is `expected` to be there travels in a batch, since a missing one spoils it."""
         request = pb.GetObjectRequest(
             bucket=self.names.bucket,
             encrypted_object_key=place.encrypted_path,
             object_version=object_version,
             redundancy_scheme_per_segment=True,
         )
-        return (await self._satellite.call(request, pb.GetObjectResponse, urgent=urgent)).object
+        return (
+            await self._satellite.call(request, pb.GetObjectResponse, urgent=urgent, shared=expected)
+        ).object
 
     async def stat(self, key: bytes) -> ObjectInfo:
         place = self.names.locate(key)

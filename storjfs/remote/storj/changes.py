@@ -115,7 +115,7 @@ class Changer:
             if not (
                 seen and wrapped and seen.wrapped_metadata_key == wrapped and seen.info.version == version
             ):
-                self._catalog.sighted(key, source, await self._current(source, version))
+                self._catalog.sighted(key, source, await self._current(source, version, expected=True))
                 seen = self._catalog.sightings[key]
             if seen.wrapped_metadata_key == wrapped:
                 break
@@ -298,8 +298,10 @@ class Changer:
         self._catalog.sightings[key] = seen._replace(info=info, wrapped_metadata_key=sealed.key.encrypted)
         return info
 
-    async def _current(self, place: PathKey, version: str, object_version: bytes = b"") -> pb.Object:
-        record = await self._catalog.get(place, object_version)
+    async def _current(
+        self, place: PathKey, version: str, object_version: bytes = b"", *, expected: bool = False
+    ) -> pb.Object:
+        record = await self._catalog.get(place, object_version, expected=expected)
         if records.version_of(record) != version:
             raise ObjectNotFound(_REPLACED)
         return record

@@ -14,6 +14,7 @@ from storjfs.writeback.files.recovery import JOURNAL_LOSS
 from storjfs.writeback.spool.logs import Edit, Span
 from storjfs.writeback.spool.room import Room
 from storjfs.writeback.spool.salvage import label_of, records_in
+from storjfs.writeback.spool.shared import is_shared_file
 from storjfs.writeback.spool.spool import Spool, series_and_number
 from storjfs.writeback.state.reserve import Reserve
 from storjfs.writeback.tree.store import Store
@@ -34,6 +35,7 @@ class Cleaner:
         self._reserve = reserve
         self._survey = spool.survey()
         self._unknown: defaultdict[str, list[str]] = defaultdict(list)  # by series
+        self._unkept: set[str] = set()  # shared files, which go unless an unknown log is kept in them
         self.surveyed = trio.Event()
 
     def survey_some(self) -> None:
@@ -43,6 +45,8 @@ class Cleaner:
                 parsed = series_and_number(name)
                 if parsed and not (self._journal.is_kept(name) or self._journal.is_trash(name)):
                     self._unknown[parsed[0]].append(name)
+                elif is_shared_file(name) and not self._journal.keeps_first_logs(name):
+                    self._unkept.add(name)
         except (OSError, Damaged):
             self._survey = self._spool.survey()
             self._unknown.clear()
@@ -50,6 +54,7 @@ class Cleaner:
         if self._spool.is_surveyed:
             with self._store.transaction(essential=True):
                 kept = [self._keep_unknown(series, names) for series, names in sorted(self._unknown.items())]
+                self._custody.free(sorted(self._unkept), Reason.EMPTY)
                 if any(kept) and not self._journal.tally.is_sound:  # so it could not tell of the loss
                     self._custody.leftovers.add(JOURNAL_LOSS)
             self.surveyed.set()
@@ -100,8 +105,9 @@ class Cleaner:
     async def _empty_trash(self) -> None:
         if names := self._deletable():
             self._room.is_freeing = True
+            spent = self._spool.close_spent(names, self._journal.keeps_first_logs)
             await self._journal.durable()  # or a power cut could bring back a row that needs them
-            await self._spool.delete(names)
+            await self._spool.delete(names, spent)
             with self._store.transaction(essential=True):
                 for name in names:
                     self._journal.untrash(name)

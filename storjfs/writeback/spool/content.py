@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from storjfs.remote.base import Metadata
 from storjfs.writeback.spool.layout import Layout
 from storjfs.writeback.spool.logs import Edit, Log, Record, Span, Upload
-from storjfs.writeback.spool.spool import Spool, new_series
+from storjfs.writeback.spool.spool import Spool
 
 MIN_GARBAGE = 16 << 20
 
@@ -32,7 +32,7 @@ class Content:
     def __init__(self, spool: Spool, base_size: int, segment_size: int) -> None:
         self._spool = spool
         self.base_size = base_size
-        self.series = new_series()
+        self.series = ""  # chosen with its first log
         self.log_count = 0
         self.logs: list[Log] = []
         self.layout = Layout(base_size, segment_size)
@@ -103,6 +103,7 @@ class Content:
     # Appending
 
     def add_log(self, label: dict[str, Any]) -> None:
+        self.series = self.series or self._spool.series_for_file()
         self.logs = [*self.logs, self._spool.new_log(self.series, self.log_count, label)]
         self.log_count += 1
 
@@ -124,11 +125,8 @@ class Content:
             self.replay()
 
     def _append(self, edit: Edit, offset: int, content: bytes | memoryview | int) -> None:
-        with self._spool.growing(log := self.logs[-1]):
-            resumes = self.is_current(self.checkpoint)
-            self.layout.apply(
-                log.append(self.next_seq, edit, offset, content, self._spool.scratch, resumes=resumes)
-            )
+        log, resumes = self.logs[-1], self.is_current(self.checkpoint)
+        self.layout.apply(self._spool.append(log, self.next_seq, edit, offset, content, resumes=resumes))
         self.last = self.next_seq
         self.next_seq += 1
 

@@ -9,13 +9,12 @@ import contextlib
 import errno
 import functools
 import itertools
-import json
 import os
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from cryptography.exceptions import InvalidTag
@@ -31,6 +30,7 @@ _HEADER = struct.Struct(">BQQ")  # edit, offset, length
 _RESUMES = 0x80  # added to the edit
 _FORMAT_1_HEADER = struct.Struct(">QI")  # offset, length. Length 0 is a truncation.
 NONCE = struct.Struct(">QI")  # position; 0 for the header, 1 for the payload
+_LONGEST_LABEL = 64 << 10  # two keys, with every byte escaped
 _PAGE = 4096
 _DAMAGE = (errno.EIO, errno.EBADMSG, errno.EUCLEAN, errno.EISDIR)  # as a disk reports it
 
@@ -98,12 +98,18 @@ class Log:
     path: str
     key: bytes
     marker: bytes  # empty in a log of format 1
-    label: dict[str, Any] | None = None  # goes in front of the first record
+    label: bytes = b""  # goes in front of the first record
+    start: int = 0  # in a file that it shares,
+    end: int | None = None  # and only then
     size: int = 0
     writable: bool = False
     synced_size: int = 0
     records: list[Record] = field(default_factory=list)
     evicted_to: Upload | None = None  # its file is gone, and its bytes are in that pending upload
+
+    @property
+    def is_shared(self) -> bool:
+        return self.end is not None
 
     @property
     def header_size(self) -> int:
@@ -118,48 +124,53 @@ class Log:
         scratch: memoryview,
         *,
         resumes: bool = False,
+        heading: bytes = b"",
     ) -> Record:
-        """`content` is the bytes of a write, and otherwise the length of the range."""
+        """`content` is the bytes of a write, and otherwise the length of the range.
+
+        A `heading` goes just before the log's start, in a file that it shares.
+        """
         self.writable = False  # for good, should the write fail
+        scratch[: len(heading)], filled, position = heading, len(heading), self.size
+        if label := self.label:
+            position = self._seal(Record(self, 0, 0, Edit.LABEL, 0, len(label)), label, scratch[filled:])
+            filled += position
+        length = content if isinstance(content, int) else len(content)
+        record = Record(self, position, seq, edit, offset, length, resumes)
+        filled += self._seal(record, content, scratch[filled:])
         descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o600)
         try:
-            if self.label is not None:
-                label = json.dumps(self.label).encode()
-                self._put(descriptor, Record(self, 0, 0, Edit.LABEL, 0, len(label)), label, scratch)
-                self.label = None
-            length = content if isinstance(content, int) else len(content)
-            record = Record(self, self.size, seq, edit, offset, length, resumes)
-            self._put(descriptor, record, content, scratch)
+            if os.pwrite(descriptor, scratch[:filled], self.start + self.size - len(heading)) < filled:
+                raise OSError(errno.ENOSPC, "the disk under the state folder is full")
         except OSError:
-            self._cut()
+            self._cut(self.size - len(heading))
             raise
         finally:
             os.close(descriptor)
+        self.label, self.size = b"", record.end_position
         self.records.append(record)
-        self.writable = self.size < LOG_SIZE
+        self.writable = self.size < LOG_SIZE and not self.is_shared
         return record
 
-    def _put(
-        self, descriptor: int, record: Record, content: bytes | memoryview | int, scratch: memoryview
-    ) -> None:
-        cipher, sealed = AESGCM(self.key), scratch[: record.end_position - self.size]
-        sealed[:MARKER_SIZE] = self.marker
+    def _seal(self, record: Record, content: bytes | memoryview | int, out: memoryview) -> int:
+        """Returns how many bytes that took."""
+        cipher, position, header_size = AESGCM(self.key), record.position, self.header_size
+        size = record.end_position - position
+        out[:MARKER_SIZE] = self.marker
         header = _HEADER.pack(record.edit + _RESUMES * record.resumes, record.offset, record.length)
-        cipher.encrypt_into(NONCE.pack(self.size, 0), header, None, sealed[MARKER_SIZE : self.header_size])
+        cipher.encrypt_into(NONCE.pack(position, 0), header, None, out[MARKER_SIZE:header_size])
         if not isinstance(content, int):
-            cipher.encrypt_into(NONCE.pack(self.size, 1), content, None, sealed[self.header_size :])
-        if os.pwrite(descriptor, sealed, self.size) < len(sealed):
-            raise OSError(errno.ENOSPC, "the disk under the state folder is full")
-        self.size += len(sealed)
+            cipher.encrypt_into(NONCE.pack(position, 1), content, None, out[header_size:size])
+        return size
 
     def retract(self) -> None:
         """Take the last record back."""
         self.size, self.writable = self.records.pop().position, False
-        self._cut()
+        self._cut(self.size)
 
-    def _cut(self) -> None:
+    def _cut(self, position: int) -> None:
         with contextlib.suppress(OSError):
-            os.truncate(self.path, self.size)
+            os.truncate(self.path, self.start + position)
 
     def read_into(self, record: Record, start: int, out: memoryview) -> None:
         """Part of a write, from the file offset `start`."""
@@ -177,23 +188,9 @@ class Log:
             raise DamagedLog("a spooled write is damaged") from None
 
     def read_raw(self, position: int, length: int) -> bytes:
-        """Zeros stand for a page that the disk cannot read, and nothing for such a file."""
-        with self._opened() as descriptor:
-            return b"" if descriptor is None else _read(descriptor, position, length)
-
-    @contextlib.contextmanager
-    def _opened(self) -> Iterator[int | None]:
-        try:
-            descriptor = os.open(self.path, os.O_RDONLY)
-        except OSError as error:
-            if error.errno not in (errno.ENOENT, *_DAMAGE):
-                raise
-            descriptor = None
-        try:
-            yield descriptor
-        finally:
-            if descriptor is not None:
-                os.close(descriptor)
+        if self.end is not None:
+            length = max(min(length, self.end - self.start - position), 0)
+        return read_file(self.path, self.start + position, length)
 
     def record_at(self, position: int, sealed_header: bytes, seq: int) -> Record | None:
         try:
@@ -212,13 +209,14 @@ class Log:
     def scan(self, span: Span) -> bool:
         """Load the span's records, as far as they are sound. Says whether that was all of it."""
         self.size, seq = span.start, span.first_seq
-        with self._opened() as descriptor:
+        with _opened(self.path) as descriptor:
             if descriptor is None:
                 return span.end is None and not os.path.lexists(self.path)
-            stored = os.fstat(descriptor).st_size
+            stored = (os.fstat(descriptor).st_size if self.end is None else self.end) - self.start
             end = stored if span.end is None else span.end
             while self.size < end:
-                record = self.record_at(self.size, _read(descriptor, self.size, self.header_size), seq)
+                header = _read(descriptor, self.start + self.size, self.header_size)
+                record = self.record_at(self.size, header, seq)
                 if record is None or record.end_position > min(end, stored):
                     return False
                 if record.edit is not Edit.LABEL:
@@ -226,6 +224,27 @@ class Log:
                     seq += 1
                 self.size = record.end_position
         return True
+
+
+def read_file(path: str, position: int, length: int) -> bytes:
+    """Zeros stand for a page that the disk cannot read, and nothing for such a file."""
+    with _opened(path) as descriptor:
+        return b"" if descriptor is None else _read(descriptor, position, length)
+
+
+@contextlib.contextmanager
+def _opened(path: str) -> Iterator[int | None]:
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, *_DAMAGE):
+            raise
+        descriptor = None
+    try:
+        yield descriptor
+    finally:
+        if descriptor is not None:
+            os.close(descriptor)
 
 
 def _read(descriptor: int, position: int, length: int) -> bytes:
@@ -255,7 +274,7 @@ def record_size(length: int) -> int:
 
 
 def new_scratch() -> memoryview:
-    return memoryview(bytearray(record_size(MAX_PAYLOAD)))
+    return memoryview(bytearray(record_size(_LONGEST_LABEL) + record_size(MAX_PAYLOAD)))
 
 
 def flush_logs(logs: Iterable[Log], folder: str) -> None:

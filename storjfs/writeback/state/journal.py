@@ -232,6 +232,11 @@ class Journal:
     def is_kept(self, name: str) -> bool:
         return bool(self._value("SELECT 1 FROM logs WHERE name = ?", name))
 
+    def keeps_first_logs(self, prefix: str) -> bool:
+        """Of the series that begin so."""
+        query = "SELECT 1 FROM logs WHERE name > ?1 AND name < ?1 || '~' AND name LIKE '%.0.%' LIMIT 1"
+        return bool(self._value(query, prefix))
+
     def is_trash(self, name: str) -> bool:
         return bool(self._value("SELECT 1 FROM trash WHERE name = ?", name))
 
