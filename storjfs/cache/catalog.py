@@ -13,6 +13,7 @@ from storjfs.remote.base import ObjectInfo
 MAX_ENTRIES = 50_000  # in memory, beyond those of listings that are in use
 _TRIM_EVERY = 1000
 _MAX_NEWS = 64
+_MAX_SCANS = 4
 _LEARNT_SECONDS = 600  # longer than any request is under way
 
 
@@ -58,6 +59,8 @@ class Catalog:
     def apply(self, listing: Listing, scan: Scan, rows: Iterable[Row], asked: float) -> None:
         """Fold in part of a scan, from a page that was asked for at `asked`."""
         superseded = listing.checked_at > asked
+        if scan not in listing.scans:
+            listing.scans = (*listing.scans[1 - _MAX_SCANS :], scan)
         changed, was_saved = [], not listing.whole and self._store.has(listing.prefix)
         for slot, info in rows:
             if slot in scan.seen:
@@ -76,12 +79,15 @@ class Catalog:
             self._grow(len(changed))
 
     def finish(self, listing: Listing, scan: Scan) -> None:
+        listing.scans = tuple(other for other in listing.scans if other is not scan)
         if listing.checked_at > scan.started:
             return
+        listing.scans = tuple(other for other in listing.scans if other.started >= scan.started)
         gone = [
             slot
             for slot in (*listing.files, *listing.folders)
             if slot not in scan.seen and listing.learnt.get(slot, NEVER) < scan.started
+            if not any(slot in later.seen for later in listing.scans)
         ]
         for slot in gone:
             _drop(listing, slot)

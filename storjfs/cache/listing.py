@@ -82,6 +82,7 @@ class Listing:
     # When single slots were learnt by our own change or a lookup. A page asked for earlier cannot undo those.
     learnt: dict[bytes, float] = field(default_factory=dict)
     scan: Scan | None = None
+    scans: tuple[Scan, ...] = ()  # unfinished ones that have added to it, those of walks too
     request: Request | None = None
     mirrored: bool = False  # the copy on disk equals this one
     browsed_at: float = NEVER

@@ -248,7 +248,11 @@ class Process:
             contextlib.suppress(OSError),
             self._oracle.content.settling(inode, "release") if is_last else contextlib.nullcontext(),
         ):
+            disk = self._life.machine.disk
+            refusals = disk.refusals
             await self._call(self._fs.handles.release, descriptor.handle)
+            if is_last and disk.refusals > refusals:  # it takes effect only once the disk works again
+                inode.copy.warned = True
         self._life.open_inodes.remove(inode)
         self._kernel.forget_unused()
 

@@ -55,6 +55,7 @@ class Disk:
         self.failures = []  # [calls to let pass, errno]
         self.trouble, self.trouble_until = None, 0  # "full", "crowded" or "broken"
         self.free = 0  # while it is full
+        self.refusals = 0
         self.cells_in = {}  # path: the cells written to it; None stands for any
         self._flushed = {}  # path: content
         self._flushed_names = set()
@@ -100,6 +101,7 @@ class Disk:
             else:
                 self.free -= max(growth, 0)
         if code:
+            self.refusals += 1
             raise OSError(code, os.strerror(code))
 
     def give_back(self, size):

@@ -78,7 +78,7 @@ class Rescue:
                 return await self._save(copy, target(copy.key))
             return Rescued(None, named(copy.key, copy.reason), copy.layout.size, False)
 
-        results = []
+        results, saved = [], []
         for row_id, leftover in list(self._leftovers.by_id.items()):
             with self._spool.reading(leftover.log_names):
                 copy = await trio.to_thread.run_sync(self._assemble, leftover)
@@ -86,7 +86,7 @@ class Rescue:
                     results.append(await self._save(earlier, target(earlier.key)))
                 results.append(await save_what_is_left(copy))
             if leftover.urgent and not results[-1].retry_helps:
-                self._hand_over(row_id)
+                saved.append(row_id)
         for node, reason in self.unsent(explain):
             if isinstance(node, File) and (copy_of_file := self._present_state(node, reason)):
                 with self._spool.reading(copy_of_file.logs):
@@ -96,6 +96,8 @@ class Rescue:
                         results.append(await self._save(copy_of_file, target(copy_of_file.key)))
             else:
                 results.append(Rescued(None, named(node.last_key, _describe(node) or reason)))
+        for row_id in saved:  # last, since the user hears of nothing if this is cut short
+            self._hand_over(row_id)
         return results
 
     def _hand_over(self, row_id: int) -> None:

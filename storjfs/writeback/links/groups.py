@@ -174,7 +174,10 @@ class Groups:
             others = [file for file in self._tracked(link.group) if file is not name]
             own = [record for record in self._unowned(link.group, others) if record.name == key]
             infos = tuple(record.info for record in own)
-            self._set_link(name, Link(link.group, own[0].rank, own[0].changed_ns, infos) if own else None)
+            if own:
+                self._set_link(name, Link(link.group, own[0].rank, own[0].changed_ns, infos))
+            else:  # one that has just been given another name needs a record anew
+                self._set_link(name, link._replace(records=()) if name.copies else None)
 
     def _set_link(self, name: File, link: Link | None) -> None:
         if link == name.link:

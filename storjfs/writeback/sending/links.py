@@ -12,8 +12,8 @@ from storjfs.writeback.sending.landing import Landing, Replan, Superseded
 from storjfs.writeback.sending.losses import Losses
 from storjfs.writeback.tree.absorbing import notice_link
 from storjfs.writeback.tree.identity import follows, has_same_content, is_member, membership_of, supersedes
-from storjfs.writeback.tree.markers import TOKEN_KEY
-from storjfs.writeback.tree.nodes import Call, File, Intent
+from storjfs.writeback.tree.markers import SPARE_PREFIX, TOKEN_KEY
+from storjfs.writeback.tree.nodes import Call, File, Intent, Unlinked
 
 
 class LinkSteps:
@@ -86,8 +86,11 @@ class LinkSteps:
             with self._changes.transaction(essential=True):
                 for name in names:
                     self._links.owe_copy(name, file)
+                is_spare = ours is file.stored and ours.key.startswith(SPARE_PREFIX)
                 self._changes.set_stored(file, None)
-                self._landing.step_aside(file, ours.key)
+                if is_spare:
+                    self._changes.touch(File(Unlinked(ours.key), stored=ours, lent_to=file.id), file)
+                self._landing.step_aside(file, file.last_key if is_spare else ours.key)
             raise Replan
         names = [
             name for name in names if name.stored and follows(name.stored, ours) and not name.holds_changes

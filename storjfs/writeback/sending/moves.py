@@ -2,6 +2,7 @@
 
 import secrets
 
+from storjfs.cache.listing import NEVER
 from storjfs.remote.base import ObjectInfo, Remote
 from storjfs.remote.errors import ObjectNotFound, QuotaExceeded
 from storjfs.writeback.files.files import Files
@@ -46,6 +47,7 @@ class Moves:
             try:
                 await self._move_or_copy(file, source, key, replaces)
             except ObjectNotFound:
+                file.late_until = NEVER  # an earlier call would not find it either
                 await self._landing.resolve(file)
                 if file.stored is source and not file.intent:
                     await self._losses.source_is_gone(file)

@@ -4,6 +4,9 @@ import contextlib
 import secrets
 from dataclasses import replace
 
+import trio
+
+from storjfs.cache.listing import NEVER
 from storjfs.remote.base import Metadata, ObjectInfo, Remote
 from storjfs.remote.errors import AccountFrozen, ObjectNotFound, PermissionDenied
 from storjfs.writeback.files.files import Files
@@ -32,7 +35,7 @@ class Uploads:
         self._planner = planner
         self._landing = landing
         self._segments = segments
-        self._rivals = Rivals(remote, landing.late_seconds)
+        self._rivals = Rivals(remote, files.changes, landing.late_seconds)
         self._stamps = Stamps(remote, files)
         self._growth = Growth(remote, files.fetcher)
 
@@ -99,11 +102,12 @@ class Uploads:
     ) -> None:
         _confirm(file, content, intent)
         self._landing.confirm(file, intent.key)
+        earlier, now = file.upload, trio.current_time()
         upload = await self._segments.upload_for(file, intent.key, layout)
         first = -(-head.size // layout.segment_size) if head else 0
         await self._segments.send_all(file, upload, layout, range(first, layout.segment_count))
         if intent.replaces is not None and not self._remote.traits.enforces_replaces:
-            await self._rivals.wait_out(upload, file.retired)
+            await self._rivals.wait_out(file, upload, NEVER if upload is earlier else now)
         intent = replace(intent, replaces=await self._landing.look(file, intent.key, None))
         _confirm(file, content, intent)
         if file.upload is not upload:

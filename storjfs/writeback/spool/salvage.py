@@ -50,6 +50,10 @@ def records_in(log: Log, span: Span, write_end: int) -> Iterator[tuple[Record | 
             continue
         if not record and 0 < length <= MAX_PAYLOAD:
             record = Record(log, position, seq, Edit.WRITE, write_end, length)
+        if record and record.edit is Edit.WRITE and following - TAG_SIZE > len(stored):
+            # What was cut off must not hide an earlier write.
+            left = len(stored) - position - log.header_size
+            record, is_sound = record._replace(length=left) if left else None, False
         if not record or record.edit is not Edit.LABEL:
             yield record, is_sound
             seq += 1

@@ -52,6 +52,7 @@ def _check_place(node: Node) -> None:
 def _check_file(tree: Tree, file: File) -> None:
     assert not file.displaced or file.entry
     assert [name.copy_of for name in tree.store.copies_of(file)] == [file] * len(file.copies)
+    assert file.link or not (file.copies and file.entry)
     assert not file.copy_of or (file.id in file.copy_of.copies and not (file.content or file.copies))
     if content := file.content:
         assert all(map(tree.store.journal.is_kept, content.log_names)), "a spool file has no owner"

@@ -3,6 +3,7 @@
 import collections
 
 from tests.simulation.ledger import without_conflict
+from tests.simulation.witness import SPARE
 
 
 class Identity:
@@ -18,7 +19,7 @@ class Identity:
     def shown(self, mount, path, file, number):
         if (other := self._owners.setdefault(number, file)) is not file and not file.is_mistaken:
             self._fail("shared number", f"{mount} shows {path}, {file}, with the number of {other}")
-        if path != without_conflict(path) or file.may_give_way:
+        if path != without_conflict(path) or file.may_give_way or path.startswith(SPARE):
             file.renamed_by.add("a conflict")
         daemon = self._books[mount].daemon(mount)
         # A rename keeps the number only for the daemon that made it.
@@ -56,9 +57,12 @@ class Identity:
         if not self._first_view or self._first_view[0] != moment:
             self._first_view = moment, mount, view
         _, other, theirs = self._first_view
-        if wrong := [path for path in view if view[path] != theirs.get(path)]:
-            path = wrong[0]
-            self._fail("stat", f"{mount} shows {view[path]} at {path}, and {other} {theirs.get(path)}")
+        for path in [path for path in view if view[path] != theirs.get(path)]:
+            file = self._ledger.files.get(entries[path].stat.uid)
+            if file and file.is_linked and self._has_raced(file):
+                self.raced.add(entries[path].number)
+            else:
+                self._fail("stat", f"{mount} shows {view[path]} at {path}, and {other} {theirs.get(path)}")
 
     def _has_raced(self, file):
         """Whether two mounts have changed the file, or moved folders, without taking turns."""
