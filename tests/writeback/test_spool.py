@@ -1,3 +1,4 @@
+import os
 import tempfile
 from pathlib import Path
 
@@ -166,3 +167,12 @@ def test_a_shared_log_is_found_though_its_tag_and_label_are_gone(tmp_path):
     cut = logs[0].start + logs[0].records[0].position
     path.write_bytes(bytes(cut) + path.read_bytes()[cut:])
     assert [rescued_from(spool.log(log.name)) for log in logs] == [b"first", b"second"]
+
+
+def test_a_write_that_was_cut_off_covers_only_what_is_left_of_it(tmp_path):
+    spool = Spool(tmp_path, KEYS)
+    log = spool.new_log("series", 0, {})
+    torn = log.append(0, Edit.WRITE, 0, b"0123456789", spool.scratch)
+    os.truncate(log.path, torn.position + log.header_size + 4)
+    ((record, is_sound),) = records_in(log, Span(log.name, 0, None, 0), 0)
+    assert (record.length, unchecked_payload(record), is_sound) == (4, b"0123", False)
