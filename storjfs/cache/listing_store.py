@@ -77,6 +77,9 @@ class ListingStore:
         log.warning("dropped the saved folder listings: %s", error)
         self.__exit__()
         self._db = None
+        self._remove_files()
+
+    def _remove_files(self) -> None:
         for path in (self._path, self._path.with_name(self._path.name + "-wal")):
             for remove in (functools.partial(os.truncate, path, 0), path.unlink):  # the disk may refuse one
                 with contextlib.suppress(OSError):
@@ -92,6 +95,8 @@ class ListingStore:
 
     def update(self, prefix: bytes, present: Sequence[Row], absent: Iterable[bytes] = ()) -> None:
         if not (db := self._db):
+            if os.path.exists(self._path):  # the disk refused both
+                self._remove_files()
             return
         folder, stamp = self._keys.blind(prefix), time.time_ns()
         rows = [

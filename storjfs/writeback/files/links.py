@@ -98,6 +98,9 @@ class Links:
         """The file lost a conflict, and is another one now. Only the names that were just given follow it."""
         if not (link := file.link) or link.group == file.new_id:
             return
+        if file.shares and (place := file.entry):
+            self._store.on_commit(lambda: setattr(file, "shares", None))
+            self._changes.tree.outdate(place.folder, place.slot)
         for name in self._store.copies_of(file):
             if name.stored:
                 self._changes.untie(name)

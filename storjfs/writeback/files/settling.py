@@ -109,11 +109,13 @@ class Settling:
         replaced = file.displaced and file.displaced.content
         if durable or content.durable or (replaced and replaced.durable):
             self.make_durable(file)
-        if not content.evicted:
-            content.checkpoint, content.worth_keeping = mark, False
         if file.entry and finished and not content.is_current(content.finished):
             content.finished, file.grown_at = mark, None
             self._changes.touch(file)
+        if content.evicted:  # perhaps only an earlier state was
+            self._custody.trim(file, Reason.OVERWRITTEN)
+        if not content.evicted:
+            content.checkpoint, content.worth_keeping = mark, False
         self._custody.trim(file, Reason.OVERWRITTEN)
 
     def keep_growth(self, file: File) -> None:

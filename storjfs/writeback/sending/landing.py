@@ -147,6 +147,8 @@ class Landing:
         self.confirm(file, intent.key)
         with self._changes.transaction(essential=True):
             self._changes.set_intent(file, intent)
+            if file.ticket is None:  # a copy that no file has taken yet
+                self._changes.touch(file)
             if intent.call is Call.PUT and file.new_id and not file.id_key:
                 file.id_key = intent.key  # the call may arrive however late, so the ID is spent on this key
         file.doubted, file.late_until = False, file.late_until or NEVER

@@ -212,6 +212,8 @@ class Content:
             self._promise(copy, covered if call == "fsync" or written else set(), inode)
         if call == "release" and not inode.writers:
             copy.appending = copy.warned = False
+            if copy.failed:  # a close that failed has promised nothing
+                self._ledger.released |= copy.dropped - self._ledger.acknowledged - self._ledger.published
             for content in copy.file.fate["content"] - {None} if copy.failed else ():
                 copy.file.state(content).left_at = math.inf  # it returns to its last acknowledged state
         if call == "fsync" and not copy.failed:

@@ -65,7 +65,9 @@ class Identity:
                 self._fail("stat", f"{mount} shows {view[path]} at {path}, and {other} {theirs.get(path)}")
 
     def _has_raced(self, file):
-        """Whether two mounts have changed the file, or moved folders, without taking turns."""
+        """Whether two mounts have changed the file out of turn, or one has moved folders beside another."""
         if file:
             return not file.certain and len(file.first_changed) > 1
-        return len({mover for _, mover, _, _ in self._ledger.folder_moves}) > 1
+        writers = {mount for file in self._ledger.files.values() for mount in file.first_changed}
+        movers = {mover for _, mover, _, _ in self._ledger.folder_moves}
+        return bool(movers) and len(movers | writers) > 1

@@ -36,6 +36,11 @@ class Names:
                     ours.doubt()
             yield file, stored
 
+    def _perhaps_moved_to(self, mount, path):
+        """By an earlier rename that found another object than the kernel knew."""
+        daemon, files = self._books[mount].daemon(mount), self._ledger.files.values()
+        return [f for f in files if not f.certain and path in f.names and daemon in f.renamed_by]
+
     def _destroy(self, mount, path, inode, since, sure, source=None):
         """`source` takes its place."""
         by = source and source.copy
@@ -50,6 +55,7 @@ class Names:
             copy.file.removed_by.add(mount)
             inode.outlives = self._links.outlives(inode, path)
             cells = set() if inode.outlives else cells
+            self._ledger.released |= copy.dropped if inode.outlives and copy.file.replaced else set()
             if inode.outlives and not self._links.is_stored_as_linked(copy.file):  # it amounts to a rename
                 copy.file.renamed_by.add(self._books[mount].daemon(mount))
             self._move(mount, copy.file, path, None, sure and lasts, by.file if waits else None)
@@ -118,6 +124,7 @@ class Names:
                 for file in (
                     inode.copy.file,
                     *(f for f, _ in self._also_at(mount, inode.path, inode, since)),
+                    *self._perhaps_moved_to(mount, inode.path),
                 ):
                     file.names.setdefault(path, clock.now)
                     file.renamed_by.add(self._books[mount].daemon(mount))
