@@ -209,7 +209,11 @@ class Process:
     async def _write_times(self, inode):
         if inode.times_dirty:
             inode.times_dirty, now = False, time.time_ns()
-            await self._call(self._fs.setattr, inode.number, Changes(mtime_ns=now, ctime_ns=now))
+            try:
+                await self._call(self._fs.setattr, inode.number, Changes(mtime_ns=now, ctime_ns=now))
+            except OSError:  # the close or fsync fails with it
+                inode.copy.warned = True
+                raise
 
     async def fsync(self, descriptor):
         async with descriptor.inode.lock.held():

@@ -6,6 +6,7 @@ The files are real. Faults enter at the standard library's calls, and flushing i
 import contextvars
 import errno
 import os
+import re
 import sqlite3
 import types
 
@@ -14,6 +15,7 @@ from tests.simulation.host import LIFE, clock
 PAGE = 4096
 PLENTY = 1 << 40
 WAL_HEADER = 32
+_NEWER_FORMAT = re.compile(rb'{"format": [3-9],')
 
 # The cells that the running task is writing, so that damage to a file can be traced to them.
 CARRIED = contextvars.ContextVar("carried", default=None)
@@ -197,6 +199,8 @@ class Disk:
             image[path] = (
                 content[:at] + bytes([content[at] ^ 1 << self.random.randrange(8)]) + content[at + 1 :]
             )
+            if _NEWER_FORMAT.match(image[path]):  # the mount refuses it, and tells the user to move it away
+                del image[path]
         self.settle(image)
         return path
 

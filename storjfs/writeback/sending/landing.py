@@ -185,7 +185,7 @@ class Landing:
     async def _is_result(self, file: File, intent: Intent, current: ObjectInfo) -> bool:
         if current.key != intent.key or current.version == intent.replaces:
             return False
-        if intent.call is Call.LINK and intent.key.startswith(SPARE_PREFIX):  # its name is random
+        if intent.call is not Call.PUT and intent.key.startswith(SPARE_PREFIX):  # its name is random
             return True
         if intent.token:
             return current.metadata.get(TOKEN_KEY) == intent.token

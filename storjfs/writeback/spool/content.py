@@ -158,7 +158,7 @@ class Content:
 
     def tail(self) -> list[Span]:
         """Where the records that follow the checkpoint are, or will be."""
-        if self.torn_tail or not self.editing:
+        if self.torn_tail or not (self.editing or self.evicted):
             return self.torn_tail
         after = self.checkpoint.last + 1 if self.checkpoint else 0
         spans = [span._replace(end=None) for span in self.spans(after, self.last)]
@@ -279,7 +279,7 @@ class Content:
             "checkpoint": mark
             and [mark.first, mark.last, mark.size, list(map(list, self.spans(mark.first, mark.last)))],
             "tail": list(map(list, self.tail())),
-            "editing": self.editing,
+            "editing": self.editing or evicted,  # no close gives such a file a checkpoint
             "grows": self.grows,
             "durable": self.durable,
             "evicted": evicted,

@@ -64,8 +64,10 @@ def id_text(key: bytes, found: Id) -> str:
 
 
 def own_number(info: ObjectInfo) -> int:
-    """As a file with one name. The ID of a former link is its group's too, and so does not count."""
-    found = None if LINK_KEY in info.metadata else id_at(info.key, info.metadata)
+    """As a file with one name. A former link must not get the number that it once gave its group."""
+    if (link := info.metadata.get(LINK_KEY)) is not None:
+        return derived_number(info.created_ns, info.key + link[:16].encode(errors="replace"))
+    found = id_at(info.key, info.metadata)
     return found.number if found else derived_number(info.created_ns, info.key)
 
 

@@ -71,7 +71,8 @@ class Names:
         if is_held_back and source.writers and by.edited and not by.file.is_linked:
             by.dropped |= cells
             cells = cells - self._ledger.finished - self._ledger.published
-            if by.watchers or self._content.is_growing_log(by):  # a close is under way, or none is needed
+            # A close or a sync is under way, or none is needed.
+            if by.watchers or self._books[mount].syncs or self._content.is_growing_log(by):
                 self._content.finish(by)
         self._ledger.released |= cells
 
