@@ -26,6 +26,7 @@ def recover(changes: Changes, settling: Settling, leftovers: Leftovers) -> None:
         closed = (node for node in store.all_nodes() if isinstance(node, File) and node.entry)
         files += [file for file in closed if file.content and file.content.find_unknown_tail()]
         _replace_unsent_ids(changes)
+        _untie_lost_names(changes)
     with store.transaction(essential=True):
         if has_lost:
             leftovers.add(JOURNAL_LOSS)
@@ -45,3 +46,22 @@ def _replace_unsent_ids(changes: Changes) -> None:
         if isinstance(node, File) and node.new_id and not node.link:
             with changes.transaction(essential=True):
                 changes.renumber(node)
+
+
+def _untie_lost_names(changes: Changes) -> None:
+    """The row at the other end of an unsent link may be gone."""
+    store = changes.store
+    for file in store.all_nodes():
+        if not (isinstance(file, File) and file.row):
+            continue
+        copies = tuple(name.id for name in store.copies_of(file) if name.copy_of is file)
+        is_orphan = "copy_of" in file.row.data and not file.copy_of
+        if copies == file.copies and not is_orphan:
+            continue
+        with changes.transaction(essential=True):
+            changes.edit(file)
+            file.copies = copies
+            if is_orphan and file.stored:
+                file.base, file.metadata = file.stored, file.stored.metadata
+            elif is_orphan and file.entry:
+                changes.unlink(file)

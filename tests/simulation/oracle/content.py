@@ -214,6 +214,7 @@ class Content:
             copy.appending = copy.warned = False
             if copy.failed:  # a close that failed has promised nothing
                 self._ledger.released |= copy.dropped - self._ledger.acknowledged - self._ledger.published
+                self._turns.spare_earlier(copy.mount, copy.file, inode.path)
             for content in copy.file.fate["content"] - {None} if copy.failed else ():
                 copy.file.state(content).left_at = math.inf  # it returns to its last acknowledged state
         if call == "fsync" and not copy.failed:

@@ -167,6 +167,7 @@ class Names:
 
         edited = [file for file in self._ledger.files.values() if file.turn == mount]
         ours = self._ledger.reachable(path for file in edited if not file.certain for path in file.names)
+        ours |= {path for file in edited for path in file.fate["path"] if path}
         for file in self._ledger.files.values():
             paths = file.fate["path"]
             if (new := set(map(after, paths))) == paths:

@@ -83,11 +83,20 @@ class Turns:
                 file.doubt()
             self.take_turn(copy.mount, file, copy.born)
 
-    def take_freed_name(self, mount, file, path):
-        """A file that was deleted there stays, if another client takes this one away before it arrives."""
+    def _removed_at(self, mount, path):
         stored = self._bucket.objects.get(path)
         old = stored and self._ledger.file_of(stored.info)
-        if old and old is not file and mount in old.removed_by:
+        return old if old and mount in old.removed_by else None
+
+    def spare_earlier(self, mount, file, path):
+        """An object that still stands under the name of a new file may stay, if that is lost."""
+        old = self._removed_at(mount, path)
+        if old and old not in (file, *file.replaced) and None in file.fate["content"]:
+            old.doubt()
+
+    def take_freed_name(self, mount, file, path):
+        """A file that was deleted there stays, if another client takes this one away before it arrives."""
+        if (old := self._removed_at(mount, path)) and old is not file:
             file.replaced.append(old)
             if not file.certain:
                 old.doubt()
