@@ -52,7 +52,8 @@ def rescue(
     def show(item: Message) -> None:
         nonlocal found, incomplete, worth_retrying
         found += 1
-        if destination and not item["complete"]:
+        is_notice = item["path"] is None and item["reason"].startswith(".: ")
+        if destination and not (item["complete"] or is_notice):
             incomplete += 1
             worth_retrying += item["retry_helps"]
         say(_outcome(item) if destination else f"{item['path'] or '.'}: {item['reason']}")

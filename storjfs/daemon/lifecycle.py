@@ -218,13 +218,16 @@ def _warnings(session: Session, problem: RemoteError | None) -> Iterator[str]:
         fate = "to be sent once that is over" if problem else "being sent now"
         fate = "waiting for a mount that is not read-only" if session.plan.read_only else fate
         yield f"Warning: an earlier mount left {counted(status.pending_files, 'change')} pending, {fate}."
-    damaged = sum(notice.needs_rescue for notice in status.rescuable)
+    files = [notice for notice in status.rescuable if notice.path]
+    if len(files) < len(status.rescuable):
+        yield "Warning: the journal in the state folder was damaged; see `storjfs rescue`."
+    damaged = sum(notice.needs_rescue for notice in files)
     if damaged:
         yield (
             f"Warning: {counted(damaged, 'saved file')} cannot be sent, for damage in the state folder or a "
             "conflict; `storjfs rescue` names each and saves what is left."
         )
-    if set_aside := len(status.rescuable) - damaged:
+    if set_aside := len(files) - damaged:
         yield f"Warning: {counted(set_aside, 'unfinished or damaged file')} set aside; see `storjfs rescue`."
     plan, ours = session.plan, str(session.volume.settings.state_dir)
     for left in left_behind():

@@ -208,10 +208,13 @@ class Volume:
 
     def discard_leftovers(self) -> int:
         """Files that have not been sent are in the tree, and go with `rm`."""
-        count = len(self._files.leftovers.by_id)
+        count = sum(bool(each.key) for each in self._files.leftovers.by_id.values())
         with self._store.transaction(essential=True):
             self._files.custody.discard_leftovers()
         return count
+
+    async def wait_until_freed(self) -> None:
+        await self._engine.cleaner.wait_until_emptied(self.settings.timeout)
 
     def clear_conflicts(self) -> None:
         self._files.changes.conflicts.clear()

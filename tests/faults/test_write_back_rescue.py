@@ -60,3 +60,16 @@ def test_discard_waits_for_what_a_retry_could_fetch(new_program, new_mount, plac
     (settings / "config.toml").unlink()
     assert "Discarded 2 " in mount.succeed("rescue", mount.path, tmp_path / "online", "--discard")
     assert tree_of(tmp_path / "online") == {"large": bytes(4096) + stored[4096:], "new": b"half"}
+
+
+def test_an_overwrite_that_left_the_spool_is_rescued_without_the_old_end(
+    new_program, new_mount, place, tmp_path
+):
+    place.put("f", noise(48 << 20))
+    mount, written = new_mount(cache_size="32M", segment_size="8M"), b"new!" * (10 << 20)
+    new_program(mount.path).do("f = open('f', 'wb', 0); f.write(b'new!' * (10 << 20)); hand_over(f)")
+    mount.kill()
+    assert "Saved in part" not in mount.succeed("rescue", mount.path, tmp_path / "rescued", "--discard")
+    saved = (tmp_path / "rescued/f").read_bytes()
+    assert (len(saved), saved == written) == (len(written), True)
+    assert list((mount.state_dir / "spool").iterdir()) == []

@@ -65,6 +65,14 @@ class Verdict:
             file.fate = self._check_object(file, objects[0], when)
 
     def _check_names(self, file, objects, when):
+        has_crashed = file.last_turn in self._oracle.books and self._oracle.books[file.last_turn].lives
+        if (
+            file in self._ledger.copied.values()
+            and len({stored.data for stored in objects}) > 1
+            and has_crashed
+        ):
+            file.doubt()  # a whole copy stays beside the file that it overwrote
+            return
         keys = sorted(stored.info.key for stored in objects)
         names, wanted = frozenset(map(without_conflict, keys)), file.fate["names"]
         if len(names) < len(keys) or not (names in wanted or (not keys and None in file.fate["content"])):

@@ -36,6 +36,7 @@ class Witness:
         self._trace = trace
         self._looks = collections.defaultdict(list)  # mount: (request, whether it covers a key)
         self._landings = collections.defaultdict(list)  # (mount, file): when
+        self._moved_at = collections.defaultdict(lambda: math.inf)  # (mount, the key that was left): when
         self._attributes_set = {}  # object: (mount, when)
         bucket.on_change = self._changed
 
@@ -107,6 +108,8 @@ class Witness:
         if not request:
             return
         is_source = request.name == "move" and key == request.args[0]
+        if is_source:
+            self._moved_at[who, key] = clock.now
         if old and not is_source:
             self._judge_loss(request, key, old, new)
         if new and not is_source:
@@ -180,6 +183,8 @@ class Witness:
             return
         if is_last and _is_wanted(file):
             self._fail("gap", f"{request.mount} deleted {key}, the only object of {file}")
+        elif request.args[1] is None:  # it completes a move, as where the quota forbids a copy
+            return
         elif (heir := ledger.heirs.get((file, key))) and heir.certain and _is_wanted(heir):
             self._fail("gap", f"{request.mount} deleted {key}, which {heir} was to replace")
 
@@ -187,7 +192,8 @@ class Witness:
         mount, due = request.mount, self._due(request, key, new)
         if request.name == "delete" and request.args[1] is None:  # the marker that completes a move
             first_told = self.told[mount].get(old, [math.inf])[0]
-            return old.arrived > request.issued - LOOK_SECONDS and first_told > request.issued
+            is_unseen = first_told > request.issued or old.arrived > self._moved_at[mount, key]
+            return old.arrived > request.issued - LOOK_SECONDS and is_unseen
         is_edit = request.name in ("put", "commit_upload")
         rival = old.request
         if rival and all(r.name == "commit_upload" and r.args[3] and r.is_prompt for r in (request, rival)):

@@ -176,3 +176,13 @@ def test_a_write_that_was_cut_off_covers_only_what_is_left_of_it(tmp_path):
     os.truncate(log.path, torn.position + log.header_size + 4)
     ((record, is_sound),) = records_in(log, Span(log.name, 0, None, 0), 0)
     assert (record.length, unchecked_payload(record), is_sound) == (4, b"0123", False)
+
+
+@pytest.mark.parametrize("where", [1, 8])
+def test_a_damaged_separator_hides_no_log_from_the_survey(tmp_path, where):
+    spool, logs, path = in_one_shared_file(tmp_path, [b"first", b"second"])
+    stored = bytearray(path.read_bytes())
+    stored[logs[0].end + where] ^= 1
+    path.write_bytes(stored)
+    assert list(Spool(tmp_path, KEYS).survey()) == [path.name, logs[0].name, logs[1].name]
+    assert spool.log(logs[0].name).end == logs[0].end

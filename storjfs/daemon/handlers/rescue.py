@@ -37,7 +37,11 @@ async def rescue(
     elif not discard:
         for notice in volume.unsent():
             await emit({"path": path_text(notice.path), "reason": notice.message})
-    return volume.discard_leftovers() if discard else 0
+    if not discard:
+        return 0
+    discarded = volume.discard_leftovers()
+    await volume.wait_until_freed()
+    return discarded
 
 
 def _flush_names(results: list[Rescued]) -> None:

@@ -99,6 +99,11 @@ class Cleaner:
                 await wanted.wait()
             await trio.sleep(0.001 if self._room.waiters else 0.05)
 
+    async def wait_until_emptied(self, seconds: float) -> None:
+        with trio.move_on_after(seconds):
+            while self._deletable():
+                await self._room.measured.next().wait()
+
     def _deletable(self) -> list[str]:
         return [name for name in self._journal.trashed(BATCH) if not self._spool.is_being_read(name)]
 

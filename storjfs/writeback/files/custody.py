@@ -64,7 +64,7 @@ class Custody:
         self._store.preserve(*sent)
         for log in sent:
             log.evicted_to, log.writable = upload, False
-        content.grows = False
+        content.note_eviction()
         self.free((log.name for log in sent), Reason.UPLOADED)
         return True
 
@@ -80,14 +80,17 @@ class Custody:
         content = file.content
         assert content
         self._changes.edit(file)
-        base = file.base if content.damaged or content.layout.base_limit else None
+        cuts = content.cuts if content.evicted else []
+        shows_base = content.layout.base_limit and all(size for _, size in cuts)
+        base = file.base if content.damaged or shows_base else None
         uploads = tuple(each for each in file.retired if each.token in content.held_by)
         file.retired = tuple(each for each in file.retired if each not in uploads)
         if content.evicted and file.upload:
             uploads, file.upload = (*uploads, file.upload), None
         spans = tuple(content.present_spans())
+        size = 0 if content.was_evicted else file.size  # a load does not know it
         self.leftovers.add(
-            Leftover(file.last_key, reason, base, spans, content.evicted, file.size, uploads, urgent)
+            Leftover(file.last_key, reason, base, spans, content.evicted, size, uploads, urgent, cuts)
         )
 
     def discard_leftovers(self) -> None:

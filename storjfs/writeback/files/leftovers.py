@@ -1,7 +1,7 @@
 """Bytes that cannot go to the bucket, and losses that the user must hear of."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from storjfs.cache.blocks import BlockCache, Hold
 from storjfs.cache.sealing import info_from_json, info_to_json, raw, text
@@ -26,6 +26,7 @@ class Leftover:
     size: int = 0  # at least
     uploads: tuple[Upload, ...] = ()  # hold those writes, until they expire
     urgent: bool = False  # a program was told that it is safe, and the user has not rescued it yet
+    cuts: list[list[int]] = field(default_factory=list)  # see `Content`
 
     @property
     def log_names(self) -> tuple[str, ...]:

@@ -127,6 +127,9 @@ class Rescue:
             held = replace(self._spool.log("upload"), evicted_to=upload)
             for index, sent in upload.held.items():  # the segment as it was after that record
                 records.append(Record(held, 0, sent[0], Edit.WRITE, index * upload.segment_size, sent[1]))
+        if leftover.uploads or leftover.cuts:
+            gone = self._spool.log("evicted")
+            records += [Record(gone, 0, seq, Edit.TRUNCATE, size, 0) for seq, size in leftover.cuts]
             records.sort(key=lambda record: record.seq)
         layout = Layout(leftover.base.size if leftover.base else 0, 1 << 62, records)
         is_sound &= layout.size >= leftover.size

@@ -182,7 +182,7 @@ class LinkSteps:
             except ObjectNotFound:
                 await self._landing.resolve(name)
                 if file.stored is source and not (file.busy or file.intent):
-                    await self._losses.source_is_gone(file)
+                    await self._losses.source_is_gone(file, found_by=name)
                 raise Replan from None
             self._landing.land(name, intent, info)
 

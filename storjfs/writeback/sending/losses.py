@@ -19,19 +19,23 @@ class Losses:
         self._tree = files.tree
         self._changes = files.changes
 
-    async def source_is_gone(self, file: File) -> None:
+    async def source_is_gone(self, file: File, *, found_by: File | None = None) -> None:
         assert file.stored
         stored = file.stored
         current = await self._tree.listings.ask(stored.key) if file.link else None
+        is_edited = current and file.link and is_member(current, file.link.group)
+        # A new name that waits for a copy can have it from another.
+        heir = await self._files.links.groups.heir_of(file) if file.copies and not is_edited else None
         if file.stored is not stored:
             return
         self._tree.listings.catalog.get(split(stored.key)[0]).distrusted_at = trio.current_time()
         with self._changes.transaction(essential=True):
-            is_edited = current and file.link and is_member(current, file.link.group)
+            if found_by:  # a sync that waits for that also waits for what follows here
+                self._changes.touch(file, found_by)
             if current and is_edited and not (file.content or file.opens.handles):
                 self._follow_edit(file, stored, current)
             else:
-                self._give_up(file, stored.key)
+                self._give_up(file, stored.key, heir)
 
     def _follow_edit(self, file: File, stored: ObjectInfo, current: ObjectInfo) -> None:
         """It is still this file, as another mount has saved it under one of its names."""
@@ -39,7 +43,7 @@ class Losses:
         file.base, file.metadata = current, merged(stored.metadata, file.metadata, current.metadata)
         self._files.settling.renew_inode(file)
 
-    def _give_up(self, file: File, key: bytes) -> None:
+    def _give_up(self, file: File, key: bytes, heir: File | None) -> None:
         changes, files, is_optional = self._changes, self._files, file.optional
         changes.set_stored(file, None)
         if file.entry and file.content and key != file.entry.key:
@@ -51,7 +55,7 @@ class Losses:
             return
         if file.link:
             changes.ask_review(file.entry.folder, file)  # so that a sync from before waits for it
-        if file.entry.key == key and (left := files.links.pass_on(file, None)) is not file:
+        if file.entry.key == key and (left := files.links.pass_on(file, heir)) is not file:
             if not left.stored:
                 files.naming.withdraw(left, spare_target=True)
             if file.stored:

@@ -46,6 +46,7 @@ class Content:
         self.worth_keeping = False  # they are more than an emptying or a preallocation
         self.durable = False  # an fsync has promised that some of it survives power loss
         self.last_write_end = 0
+        self.cuts: list[list[int]] = []  # record numbers and sizes that stand for evicted truncations
         # What a load found:
         self.torn_tail: list[Span] = []  # what followed the checkpoint, if not all of it could be read
         self.was_evicted = False
@@ -249,6 +250,10 @@ class Content:
             needed.add(self.logs[-1])
         return [log for log in self.logs if log not in needed]
 
+    def note_eviction(self) -> None:
+        """An upload holds only bytes, and would not tell a rescue what was cut off."""
+        self.grows, self.cuts = False, [[0, self.layout.base_limit], [self.last, self.layout.size]]
+
     def logs_held_by(self, upload: Upload) -> list[Log]:
         """Those that the upload holds in full, and that nobody was promised."""
 
@@ -283,14 +288,14 @@ class Content:
             "grows": self.grows,
             "durable": self.durable,
             "evicted": evicted,
-            **({"held_by": self.held_by} if evicted else {}),
+            **({"held_by": self.held_by, "cuts": self.cuts} if evicted else {}),
         }
 
     def load(self, saved: dict[str, Any], names: tuple[str, ...], metadata: Metadata) -> None:
         """Become what the journal and the spool hold, with whatever followed the checkpoint."""
         self.series, self.log_count, self.editing = saved["series"], saved["log_count"], saved["editing"]
         self.grows, self.durable, self.was_evicted = saved["grows"], saved["durable"], saved["evicted"]
-        self.was_held_by = saved.get("held_by", [])
+        self.was_held_by, self.cuts = saved.get("held_by", []), saved.get("cuts", [])
         logs = {name: self._spool.log(name) for name in names}
         self.logs = list(logs.values())
         first, last, size, spans = saved["checkpoint"] or (1, 0, 0, [])

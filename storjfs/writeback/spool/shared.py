@@ -10,13 +10,15 @@ from collections.abc import Iterable
 
 from storjfs.writeback.spool.logs import Log, read_file
 
-SHARED_SIZE = 48 << 10  # it takes no more logs past this, and stays until the last of them is freed
-LARGEST_WRITE = 16 << 10
+SHARED_SIZE = 32 << 10  # it takes no more logs past this, and stays until the last of them is freed
+LARGEST_WRITE = 2 << 10  # a larger one wastes little of its own file, and frees that when it is deleted
 LARGEST_LABEL = 1024
 
-_SEPARATOR = b"\x89sjfs\x1a\xf0\x9c"
+_HALVES = (b"\x89sjfs\x1a", b"\xf0\x9clog\xe3")  # of the separator. Either is enough to find it.
+_SEPARATOR = b"".join(_HALVES)
 _TAG_SIZE = 10
-_LONGEST_FILE = SHARED_SIZE + LARGEST_WRITE + 2 * LARGEST_LABEL
+_LONGEST_LOG = LARGEST_WRITE + 2 * LARGEST_LABEL
+_LONGEST_FILE = SHARED_SIZE + _LONGEST_LOG
 _ERASED = bytes(_TAG_SIZE)
 _SERIES = re.compile(r"s[0-9a-f]{11}")  # how the series of such a log begins
 _NAME = re.compile(rf"({_SERIES.pattern})([0-9a-f]{{12}})\.0\.([0-9a-f]{{8}})")
@@ -57,9 +59,18 @@ def _contents(path: str) -> bytes:
     return read_file(path, 0, _LONGEST_FILE)
 
 
+def _separators(stored: bytes, start: int = 0, end: int = _LONGEST_FILE) -> list[int]:
+    found = set()
+    for skip, half in zip((0, len(_HALVES[0])), _HALVES, strict=True):
+        at = start + skip - 1
+        while (at := stored.find(half, at + 1, end)) >= 0:
+            found.add(at - skip)
+    return sorted(found)
+
+
 def names_in(path: str) -> list[str]:
-    tags = (part[:_TAG_SIZE] for part in _contents(path).split(_SEPARATOR)[1:])
-    shared = os.path.basename(path)
+    stored, shared = _contents(path), os.path.basename(path)
+    tags = (stored[at + len(_SEPARATOR) :][:_TAG_SIZE] for at in _separators(stored))
     return [
         f"{shared}{tag[:6].hex()}.0.{tag[6:].hex()}" for tag in tags if len(tag) == _TAG_SIZE and any(tag)
     ]
@@ -69,8 +80,9 @@ def locate(log: Log, path: str) -> None:
     """Point the log at its place in the shared file, if it has one."""
     stored = _contents(path)
     if (start := _start_of(log, stored)) is not None:
-        end = stored.find(_SEPARATOR, start)
-        log.path, log.start, log.end = path, start, len(stored) if end < 0 else end
+        following = _separators(stored, start, start + _LONGEST_LOG)
+        log.path, log.start = path, start
+        log.end = following[0] if following else min(len(stored), start + _LONGEST_LOG)
 
 
 def _start_of(log: Log, stored: bytes) -> int | None:
@@ -88,7 +100,7 @@ def _start_of(log: Log, stored: bytes) -> int | None:
 def erase(names: Iterable[str], path: str) -> None:
     """Blocks. Without their tags these logs are not found again, should the journal be lost."""
     stored = _contents(path)
-    if not stored:
+    if not stored or os.path.islink(path):  # as in the stand-in for a read-only state folder
         return
     places = [at for at in (stored.find(_tag_of(name)) for name in names) if at >= 0]
     descriptor = os.open(path, os.O_WRONLY)

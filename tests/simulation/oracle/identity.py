@@ -49,7 +49,7 @@ class Identity:
                 self._fail("shared number", f"{mount} shows the folder {path} with one number at {names}")
             elif path in counted and len(names) != entry.links:
                 self._fail("link count", f"{mount} shows {entry.links} links at {path}, and finds {names}")
-            if path in files and file and file.certain:
+            if path in files and file and file.certain and file.turn in (None, mount):
                 numbers_of[file].add(entry.number)
         if split := [file for file, numbers in numbers_of.items() if len(numbers) > 1]:
             self._fail("link broken", f"{mount} shows the names of {split[0]} as different files")
