@@ -345,7 +345,8 @@ class Filesystem:
         keys = {node.last_key: folder.last_key + slot for node, folder, slot in moves}
         if isinstance(first := moves[0][0], File) and _was_fsynced(replaced):
             self._files.settling.make_durable(first)  # it gives way only to one that survives power loss too
-        for node, _, _ in moves if replaced or len(moves) > 1 else ():
+        takes_a_name = replaced or len(moves) > 1 or any(map(self.tree.holder_of, keys.values()))
+        for node, _, _ in moves if takes_a_name else ():
             if isinstance(node, File) and not node.opens.failure:  # a log replaces another as it is now
                 self._files.settling.keep_growth(node)
         now_ns, survivor = time.time_ns(), replaced and replaced.identity

@@ -176,13 +176,12 @@ class Ending:
             world.oracle.identity.viewed(machine.name, entries, clock.now if is_busy else began)
 
     def _may_lag(self, key, shown):
-        """A name that another mount's edit, or a late one, has missed shows that edit, and lacks it."""
+        """A name that an edit has missed, in a race or a power cut, shows that edit and lacks it."""
         oracle, stored = self._world.oracle, self._world.bucket.objects.get(key)
         file = stored and oracle.ledger.file_of(stored.info)
-        if (
-            not (file and file.is_linked and (len(file.first_changed) > 1 or self._world.has_served_late))
-            or file.certain
-        ):
+        if not (file and file.is_linked) or file.certain:
+            return False
+        if not (len(file.first_changed) > 1 or self._world.has_served_late or "power" in oracle.clients):
             return False
         return any(other.data == shown for other in oracle.objects_of(file))
 

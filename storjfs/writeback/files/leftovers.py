@@ -8,12 +8,15 @@ from storjfs.cache.sealing import info_from_json, info_to_json, raw, text
 from storjfs.remote.base import ObjectInfo
 from storjfs.writeback.spool.logs import Span, Upload
 from storjfs.writeback.spool.room import Room
+from storjfs.writeback.spool.salvage import records_in
 from storjfs.writeback.spool.spool import Spool
 from storjfs.writeback.state.row import Data, Kind, Row
 from storjfs.writeback.tree.rows import upload_from_json, upload_to_json
 from storjfs.writeback.tree.store import Store
 
 log = logging.getLogger(__name__)
+
+_EARLIER = "this earlier save may not have been sent; the journal has lost track of it"
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,15 @@ class Leftovers:
         journal = self._store.journal
         journal.put(row_id, journal.get(row_id), leftover.to_row() if leftover else None)
         self._store.on_commit(lambda: self._remember(row_id, leftover))
+
+    def keep_earlier_saves(self) -> None:
+        """After the journal has lost rows: a log may hold a file's saved state in front of its leftover."""
+        for leftover in [each for each in self.by_id.values() if each.spans and each.spans[0].start]:
+            name, start = leftover.spans[0][:2]
+            head = Span(name, 0, start, 0)
+            has_records = any(records_in(self._spool.log(name), head, 0))
+            if has_records and not self._store.journal.is_kept_by_file(name):
+                self.add(Leftover(leftover.key, _EARLIER, leftover.base, (head,), urgent=True))
 
     def follow(self, old: ObjectInfo, new: ObjectInfo) -> None:
         """An object has moved."""

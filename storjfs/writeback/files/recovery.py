@@ -29,6 +29,7 @@ def recover(changes: Changes, settling: Settling, leftovers: Leftovers) -> None:
         _untie_lost_names(changes)
     with store.transaction(essential=True):
         if has_lost:
+            leftovers.keep_earlier_saves()
             leftovers.add(JOURNAL_LOSS)
         # Those first that decide whether a displaced file comes back.
         for file in sorted(

@@ -88,8 +88,7 @@ class Moves:
                 metadata[TOKEN_KEY] = secrets.token_hex(TOKEN_LENGTH // 2)
             set_metadata(self._changes, file, self._stamps.identified(file, metadata))
             new_id, wanted = file.new_id, file.metadata
-        if TOKEN_KEY not in current.metadata:  # a copy that the journal forgot is known by its old metadata
-            await self._tree.store.journal.durable()
+        await self._tree.store.journal.durable()  # or a power cut could bring back a step that undoes this
         try:
             info = await self._remote.set_metadata(current.key, current.version, wanted)
         except ObjectNotFound:

@@ -232,6 +232,10 @@ class Journal:
     def is_kept(self, name: str) -> bool:
         return bool(self._value("SELECT 1 FROM logs WHERE name = ?", name))
 
+    def is_kept_by_file(self, name: str) -> bool:
+        query = f"SELECT 1 FROM logs JOIN nodes ON id = owner WHERE logs.name = ? AND kind = {Kind.FILE:d}"
+        return bool(self._value(query, name))
+
     def keeps_first_logs(self, prefix: str) -> bool:
         """Of the series that begin so."""
         query = "SELECT 1 FROM logs WHERE name > ?1 AND name < ?1 || '~' AND name LIKE '%.0.%' LIMIT 1"

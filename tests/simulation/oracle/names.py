@@ -41,6 +41,15 @@ class Names:
         daemon, files = self._books[mount].daemon(mount), self._ledger.files.values()
         return [f for f in files if not f.certain and path in f.names and daemon in f.renamed_by]
 
+    def _may_move_namesake(self, mount, inode, new):
+        """The kernel knew a file, and the daemon may find a folder of that name."""
+        old = inode.path
+        if below := [s for s in self._witness.told[mount] if s.info.key.startswith(old + b"/")]:
+            self._ledger.folder_moves.append((clock.now, mount, old, new))
+            inode.copy.file.doubt()
+            for file in filter(None, (self._ledger.file_of(stored.info) for stored in below)):
+                file.doubt()
+
     def _destroy(self, mount, path, inode, since, sure, source=None):
         """`source` takes its place."""
         by = source and source.copy
@@ -53,6 +62,10 @@ class Names:
             lasts = not (by and (is_held_back or by.edited or None in by.file.fate["content"]))
             waits = by and any(undo.until_fsync_of is by.file for undo in self._books[mount].undo)
             copy.file.removed_by.add(mount)
+            for key in (stored.info.key for stored in self._turns.objects_of(copy.file)):
+                for heir in self._ledger.files.values() if key != path else ():
+                    if heir.turn == mount and key in heir.fate["path"]:
+                        self._turns.take_freed_name(mount, heir, key)
             inode.outlives = self._links.outlives(inode, path)
             cells = set() if inode.outlives else cells
             self._ledger.released |= copy.dropped if inode.outlives and copy.file.replaced else set()
@@ -122,6 +135,7 @@ class Names:
                     self._witness.moving[mount] += [(clock.now, inode.path), (clock.now, path)]
                     continue
                 self._turns.touch(inode)
+                self._may_move_namesake(mount, inode, path)
                 for file in (
                     inode.copy.file,
                     *(f for f, _ in self._also_at(mount, inode.path, inode, since)),
@@ -166,7 +180,10 @@ class Names:
             return frozenset(map(after, names))
 
         edited = [file for file in self._ledger.files.values() if file.turn == mount]
-        ours = self._ledger.reachable(path for file in edited if not file.certain for path in file.names)
+        unsure = [
+            f for f in self._ledger.files.values() if not f.certain and mount in (f.turn, *f.first_changed)
+        ]
+        ours = self._ledger.reachable(path for file in unsure for path in file.names)
         ours |= {path for file in edited for path in file.fate["path"] if path}
         for file in self._ledger.files.values():
             paths = file.fate["path"]
