@@ -10,7 +10,7 @@ from storjfs.writeback.files.files import Files
 from storjfs.writeback.links import records
 from storjfs.writeback.sending.landing import Landing, Replan, Superseded
 from storjfs.writeback.sending.losses import Losses
-from storjfs.writeback.tree.absorbing import notice_link
+from storjfs.writeback.tree.absorbing import absorb, notice_link
 from storjfs.writeback.tree.identity import follows, has_same_content, is_member, membership_of, supersedes
 from storjfs.writeback.tree.markers import SPARE_PREFIX, TOKEN_KEY
 from storjfs.writeback.tree.nodes import Call, File, Intent, Unlinked
@@ -185,6 +185,18 @@ class LinkSteps:
                     await self._losses.source_is_gone(file, found_by=name)
                 raise Replan from None
             self._landing.land(name, intent, info)
+        if info.metadata != source.metadata:
+            await self._take_in_attributes(file, name)
+
+    async def _take_in_attributes(self, file: File, name: File) -> None:
+        """Another mount has changed them, so each copy would differ from what is known of its source."""
+        if not (source := file.stored):
+            return
+        current = await self._tree.listings.ask(source.key)
+        if current and current.version == source.version and file.stored is source and not file.busy:
+            with self._changes.transaction(essential=True):
+                absorb(self._changes, file, current)
+                self._changes.touch(file, name)
 
     async def _has_changed_elsewhere(self, name: File, key: bytes, since: float) -> bool:
         """A copy goes only over what the name held when the edit was made."""
