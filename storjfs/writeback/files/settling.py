@@ -19,7 +19,7 @@ from storjfs.writeback.spool.logs import Edit, Upload, flush_logs, payload_of
 from storjfs.writeback.spool.spool import Spool
 from storjfs.writeback.tree.changes import Changes
 from storjfs.writeback.tree.markers import SPARE_PREFIX
-from storjfs.writeback.tree.nodes import Call, File, Unlinked
+from storjfs.writeback.tree.nodes import Call, Displaced, File, Unlinked
 
 DAMAGED = "part of it is damaged or missing in the state folder"
 _NAME_LOST = "it had no name, and the journal may have lost the one that it was given"
@@ -141,7 +141,8 @@ class Settling:
     def conclude(self, file: File) -> None:
         """Nobody writes to the file any more."""
         failure = file.opens.failure
-        self._store.on_commit(lambda: setattr(file.opens, "failure", None))
+        if not isinstance(file.place, Displaced):  # that may come back, and must then give up its edits
+            self._store.on_commit(lambda: setattr(file.opens, "failure", None))
         if not file.entry:
             if file.id:
                 self._naming.free_if_unused(file)
